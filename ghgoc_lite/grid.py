@@ -155,8 +155,10 @@ class GridReply:
             worth += moves.scatter_add(2, index.flatten(2), weights.flatten(2)) @ value
         spread = market.firms[self.firm].requirement_volatility * math.sqrt(rules.dt)
         if spread:  # a normal surprise rounds off each kink of a broken line, in closed form
-            z = (held[1:-1, None] - held).abs() / spread
+            z = torch.arange(2 - axis.size, axis.size - 1, device=rules.device, dtype=rules.dtype)
+            z = z.abs() * axis.spacing / spread
             rounded = (-z * z / 2).exp() / math.sqrt(2 * math.pi) - z * torch.special.ndtr(-z)
+            rounded = rounded.masked_fill(z > 10, 0).unfold(0, axis.size, 1).flip(0)
             worth += worth.diff(n=2) @ rounded * (spread / axis.spacing)
         return worth
 

@@ -11,7 +11,7 @@ from .features import INPUTS, Features
 from .learner import TrainedPolicy
 from .market import Market
 from .networks import StackedNetwork
-from .planner import Plan, Planner
+from .planner import Plan, Planner, interpolate, look_up
 from .randomness import Source
 
 LAST_GAIN = 0.01  # so that training starts from the planner's guess
@@ -22,7 +22,6 @@ class Choice(NamedTuple):
     """A policy's reasoning. A leading axis of 2 is: without, with a project on this step."""
 
     plan: Plan
-    inputs: Tensor
     worth: Tensor  # (2, firms, batch) dollars for one more credit
     gap: Tensor  # (firms, batch) dollars that a project adds
     landing: Tensor  # (2, firms, batch) whether the worth is known without the network
@@ -39,6 +38,9 @@ def nash_orders(market: Market, price: Tensor, worth: Tensor) -> Tensor:
 class PairedPolicy(TrainedPolicy):
     """States (batch, 2 + firms) to actions (batch, firms, 2)."""
 
+    trusted: Tensor  # (firms, 1) whether a firm follows its network's correction
+    limits: Tensor  # (2, firms, steps) the least and the most that it bids in an auction
+
     def __init__(self, market: Market, width: int, depth: int, source: Source) -> None:
         super().__init__()
         self.rules = Rules(market, source.device)
@@ -47,16 +49,28 @@ class PairedPolicy(TrainedPolicy):
         self.features = Features(self.planner)
         self.unit = self.planner.top / 10  # of the network's corrections, in dollars a credit
         self.project = self.rules.tensor([0, 1]).view(2, 1, 1)
+        # The planner cannot see luck move the price of an auction, so it starts with help there.
+        needed = self.rules.clearing and self.rules.uncertain
+        self.register_buffer(
+            "trusted", torch.full_like(self.planner.seat, needed, dtype=torch.bool)
+        )
+        self.register_buffer(
+            "limits", self.planner.forecast.new_zeros(2, *self.planner.forecast.shape)
+        )
 
-    def choose(self, state: State) -> Choice:
+    def correct(self, step: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
+        """The networks' inputs, and their correction to the two worths and the gap of a credit."""
+        own = self.features.footprint(plan)
+        inputs = self.features(step, plan, own, self.features.weigh(own).sum(-2, keepdim=True))
+        return inputs, self.unit * self.network(inputs).transpose(0, 1)
+
+    def choose(self, state: State, plan: Plan, correction: Tensor | None) -> Choice:
         """What one more credit is worth to each firm, and what a project adds."""
-        plan, features = self.planner(state), self.features
-        own = features.footprint(plan)
-        inputs = features(state.step, plan, own, features.weigh(own).sum(-2, keepdim=True))
-        correction = self.unit * self.network(inputs).transpose(0, 1)
-        gap = plan.gap.addcmul(self.rules.project_size, correction[2])
+        worth, gap = plan.worth, plan.gap
+        if correction is not None:
+            worth, gap = worth + correction[:2], gap.addcmul(self.rules.project_size, correction[2])
         landing, exact = self._land(state, plan)
-        return Choice(plan, inputs, exact.where(landing, plan.worth + correction[:2]), gap, landing)
+        return Choice(plan, exact.where(landing, worth), gap, landing)
 
     def _land(self, state: State, plan: Plan) -> tuple[Tensor, Tensor]:
         """Whether a firm's last trade before a date aims at its requirement, and the exact aim.
@@ -71,16 +85,55 @@ class PairedPolicy(TrainedPolicy):
         landing = (state.step % n == n - 1) & foreseeable & (terms.banked_worth < terms.penalty)
         return landing & near, aim.clamp(terms.banked_worth, terms.penalty)
 
-    def act(self, state: State) -> tuple[Tensor, Tensor]:
+    def act(self, state: State, trusted: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Orders and probabilities. Q is linear in a firm's own probability, so that is 0 or 1."""
-        choice = self.choose(state)
+        plan, trusted = self.planner(state), self.trusted if trusted is None else trusted
+        idle = trusted.is_cpu and not trusted.any()  # to ask a GPU would be to wait for it
+        correction = None if idle else trusted * self.correct(state.step, plan)[1]
+        choice = self.choose(state, plan, correction)
         generates = choice.gap > 0
         worth = choice.worth[1].where(generates, choice.worth[0])
+        if self.rules.clearing:
+            worth = self._settle(state, plan, generates, worth, trusted)
         return nash_orders(self.rules.market, state.price, worth), generates.float()
+
+    def _settle(
+        self, state: State, plan: Plan, generates: Tensor, worth: Tensor, trusted: Tensor
+    ) -> Tensor:
+        """Land in an auction: search for the price that is the mean of the worths at that price.
+
+        A firm that can bank, and follows its network, keeps the `worth` that the network gave.
+        """
+        market, planner, terms = self.rules.market, self.planner, plan.terms
+        last = state.step % market.steps_per_period == market.steps_per_period - 1
+        if last.is_cpu and not last.any():
+            return worth
+        lands = last & ~(trusted & (state.step < market.steps - 1) & market.banking)
+        held = state.inventory + generates * terms.size - terms.first
+        row = state.step * self.rules.firms + planner.seat
+        price, edge = worth.mean(0), worth - worth.mean(0)
+        for turn in range(24):  # each move is over half the last, so that a wrong one is undone
+            rivals = price - edge / self.rules.firms  # their mean bid
+            node = (held - planner.depth * rivals) / terms.spacing
+            slope = interpolate(planner.table, row, node)[1] / terms.spacing
+            edge = slope.where(lands, worth) - price
+            price = price + edge.mean(0).sign() * (0.4 * 0.65**turn * planner.top)
+        return (price + edge).where(lands, worth)
+
+    def limit(self, step: Tensor, order: Tensor) -> Tensor:
+        """Keep a bid within the range that luck alone calls for.
+
+        In an auction a rival can move a firm's inventory. A firm that chased its plan at any price
+        would invite that, and be squeezed.
+        """
+        return order.clamp(*look_up(self.limits, step)) if self.rules.clearing else order
 
     def forward(self, states: Tensor) -> Tensor:
         if len(states) > CHUNK and self.rules.device.type == "cpu":
             return torch.cat([self(part) for part in states.split(CHUNK)])
         state = unpack(self.rules, states.to(self.rules.device, self.rules.dtype))
         state = state._replace(step=state.step.clamp(0, self.rules.market.steps - 1))
-        return torch.stack(self.act(state)).permute(2, 1, 0).to(states.device)
+        order, chance = self.act(state)
+        return (
+            torch.stack([self.limit(state.step, order), chance]).permute(2, 1, 0).to(states.device)
+        )

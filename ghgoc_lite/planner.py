@@ -1,4 +1,4 @@
-"""A first guess at each firm's value: its best plan if it takes a forecast of the price as given.
+"""A first guess at each firm's value: its best plan, given a forecast of what its rivals will do.
 
 Write a step's purchase as `depth * (worth - price)`, where `worth` is what one more credit is worth
 to the firm and `depth` is dt / friction. The step's cash is then depth / 2 * (price**2 - worth**2):
@@ -6,8 +6,9 @@ one part is luck, and the other is a choice. The choice depends on a single numb
 the credits that the firm would hold on the next date if it valued them at nothing until then. So
 one table for each step, over the slack, holds the whole plan, lumpy projects and all.
 
-The tables know nothing of the firm's own effect on the price, or of its rivals' reactions. Those
-are what make this a game, and the networks learn them.
+A project also lowers the prices that follow it, which changes both parts. To first order, that is
+a project of another size and cost on each step. What the tables leave out is how rivals react, and
+in an auction how luck moves the price. The networks learn those.
 """
 
 import math
@@ -31,6 +32,8 @@ class Terms(NamedTuple):
     luck: Tensor  # the value of the prices to come in this period is a quadratic
     lean: Tensor  # in that excess, with these three coefficients
     bend: Tensor
+    size: Tensor  # the slack that a project adds, and its cost, each with
+    cost: Tensor  # the effect of the lower prices that follow it
     first: Tensor  # the slack at the table's first node
     spacing: Tensor
     banked_worth: Tensor  # of the first credit kept on the next date
@@ -72,6 +75,7 @@ class Planner(nn.Module):
     """Every firm's tables, for one forecast of the price."""
 
     forecast: Tensor  # (firms, steps) the mean price; under clearing, the rivals' mean bid
+    projects: Tensor  # (firms, steps) the firm's own mean projects, which that price reflects
 
     def __init__(self, rules: Rules) -> None:
         super().__init__()
@@ -89,6 +93,7 @@ class Planner(nn.Module):
         self.axes = [self._axis(period) for period in range(market.periods)]
         pins = rules.penalty[:, None].expand(-1, market.steps_per_period).flatten()
         self.register_buffer("forecast", pins.repeat(rules.firms, 1))
+        self.register_buffer("projects", torch.zeros_like(self.forecast))
         self.register_load_state_dict_post_hook(_tabulate_after_load)
         self.tabulate()
 
@@ -129,6 +134,16 @@ class Planner(nn.Module):
             first, spacing, window = self.axes[period]
             price, penalty = self.forecast.split(n, 1)[period].double(), rules.penalty[period]
             owed = rules.requirement[:, period, None]
+            lean = depth * _remaining(price * left) / left
+            # A project lowers the prices after this step's, unless the forecast expects it.
+            push = bridge * market.impact * rules.project_size
+            expected = push * self.projects.split(n, 1)[period]
+            pulled, leant, bent = pull - depth, lean - depth * price, bend - depth / 2
+            size = rules.project_size + push * pulled
+            cost = rules.project_cost + push * (leant + bent * (2 * expected - push))
+            offset = _remaining(depth * price + expected * pulled)
+            luck = depth / 2 * price**2 + variance * bend.roll(-1)
+            luck = _remaining(luck + expected * (leant + bent * expected))
             paid, kept = surrender(market, first + spacing * index, owed, penalty)
             value, banked_worth = -paid, torch.zeros_like(owed)
             if later is not None:
@@ -144,11 +159,9 @@ class Planner(nn.Module):
                 value = interpolate(value, self.seat, shaken)[0].mean(0)
                 value = self._trade(value, price[:, k, None], spacing, window)
                 self.table[period * n + k] = value
-                more = interpolate(value, self.seat, index + rules.project_size / spacing)[0]
-                value = value.maximum(more - rules.project_cost)
-            luck = _remaining(depth / 2 * price**2 + variance * bend.roll(-1))
-            lean = depth * _remaining(price * left) / left
-            terms = (price, depth * _remaining(price), pull, luck, lean, bend, first, spacing)
+                more = interpolate(value, self.seat, index + size[:, k, None] / spacing)[0]
+                value = value.maximum(more - cost[:, k, None])
+            terms = (price, offset, pull, luck, lean, bend, size, cost, first, spacing)
             ends = (banked_worth, penalty, market.credit_limit * owed)
             blocks.insert(0, torch.stack(torch.broadcast_tensors(*terms, *ends)))
             later = value, Terms(*blocks[0][..., :1])
@@ -191,17 +204,12 @@ class Planner(nn.Module):
         t = Terms(*look_up(self.terms, state.step))
         excess = (state.price - t.forecast) * (not rules.clearing)
         slack = (state.inventory - t.offset).addcmul(t.pull, excess, value=-1)
-        position = torch.stack([slack, slack + rules.project_size]).sub_(t.first).div_(t.spacing)
+        position = torch.stack([slack, slack + t.size]).sub_(t.first).div_(t.spacing)
         row = state.step * rules.firms + self.seat
         value, slope = interpolate(self.table, row, position, smooth=True)
-        gap = value[1] - value[0] - rules.project_cost
+        gap = value[1] - value[0] - t.cost
         value = (value[0] + gap.relu() + t.luck).addcmul(excess, t.lean.addcmul(t.bend, excess))
-        worth = slope / t.spacing
-        if not rules.clearing:  # a project also cheapens the purchases that the plan still holds
-            bought = t.pull * worth[1] - t.lean - 2 * t.bend * excess
-            bought -= self.depth * (worth[1] - state.price)
-            gap = gap.addcmul(rules.project_size, bought, value=rules.market.impact)
-        return Plan(t, excess, state.inventory - t.usable, slack, value, worth, gap)
+        return Plan(t, excess, state.inventory - t.usable, slack, value, slope / t.spacing, gap)
 
 
 def look_up(table: Tensor, step: Tensor) -> Tensor:
