@@ -1,31 +1,24 @@
-"""The paper's two markets: gains over seeds, against training time, and without each ingredient.
+"""The paper's two markets: gains over seeds, and against training time.
 
-python -m benchmarks.equilibria [seeds] [printed] [time] [ablation]
+python -m benchmarks.equilibria [seeds] [printed] [time]
 """
 
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
-from unittest.mock import patch
 
 import pandas as pd
 import torch
 
 import ghgoc_lite as oc
-from ghgoc_lite import paired
 from ghgoc_lite.book import recorded
-from ghgoc_lite.dynamics import Noise, draw_noise
-from ghgoc_lite.planner import Planner
-from ghgoc_lite.randomness import Source
 
 from .printed_runs import narrow
 from .recording import MARKETS, record
 
 Row = dict[str, object]
-SHORT = oc.PairedSettings(iterations=1_500)  # for the ablation
 
 
 def run(firms: int, settings: object, seed: int, **certifying: object) -> Row:
@@ -65,56 +58,15 @@ def printed() -> Iterator[Row]:
 
 def against_time() -> Iterator[Row]:
     """Shorter runs of both methods on the four firms. `seeds` and `printed` hold the full ones."""
-    for iterations in 100, 300, 1_000:
+    for iterations in 1, 100, 300, 3_000:
         yield {"method": "paired"} | quick(4, oc.PairedSettings(iterations=iterations), 0)
     for iterations in 300, 1_500, 6_000:
         yield {"method": "paper"} | quick(4, replace(narrow(4, False), iterations=iterations), 0)
 
 
-def _own_luck(learner: paired.Paired, batch: int, source: Source) -> Noise:
-    """Price shocks that differ from trial to trial."""
-    return draw_noise(learner.rules, batch, source)._replace(price=source.normal(3, 2, 2, 1, batch))
-
-
-def _unmirrored(learner: paired.Paired, batch: int, source: Source) -> Noise:
-    return draw_noise(learner.rules, batch, source)
-
-
-def _no_tables(planner: Planner, tabulate=Planner.tabulate) -> None:
-    tabulate(planner)
-    planner.table.zero_()
-
-
-def _tame(learner: paired.Paired, *arguments: object, advance=paired.Paired.advance) -> None:
-    learner.boldness.zero_()
-    advance(learner, *arguments)
-
-
-WITHOUT: dict[str, AbstractContextManager] = {
-    "nothing": patch.dict({}),
-    "the networks": patch.object(paired.Soap, "forward", lambda *_: None),
-    "the planner": patch.object(Planner, "tabulate", _no_tables),
-    "shared luck": patch.object(paired.Paired, "luck", _own_luck),
-    "mirrored luck": patch.object(paired.Paired, "luck", _unmirrored),
-    "the rivals' early coin": patch.object(paired, "BLUR", 0.0),
-    "straying games": patch.object(paired.Paired, "advance", _tame),
-    "the target network": patch.object(paired, "TARGET_UPDATE", 1.0),
-    "the focus on small gaps": patch.object(paired, "FOCUS", 1e6),
-    "the optimiser's rotation": patch.object(paired, "Soap", partial(paired.Soap, rotate=False)),
-}
-
-
-def ablation() -> Iterator[Row]:
-    """The four firms, on half the default iterations, with one ingredient taken away."""
-    for seed in range(2):
-        for name, change in WITHOUT.items():
-            with change:
-                yield {"without": name} | quick(4, SHORT, seed)
-
-
 def main() -> None:
     torch.set_num_threads(1)
-    parts = {"seeds": seeds, "printed": printed, "time": against_time, "ablation": ablation}
+    parts = {"seeds": seeds, "printed": printed, "time": against_time}
     for name in sys.argv[1:] or parts:
         record(f"equilibria_{name}.csv", pd.DataFrame(parts[name]()))
 

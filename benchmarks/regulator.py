@@ -21,7 +21,6 @@ FIRMS = (
 )
 BASE = oc.Market(FIRMS, friction=0.0005, steps_per_period=12, pricing="clearing")
 HIGH, LOW = oc.canada_charges(2029, 2030), (100.0, 115.0)  # the second is unconfirmed
-SETTINGS = oc.PairedSettings(iterations=1_000, batch=128)
 SEEDS, EFFORT = (0, 1, 2), 0.5
 
 # `stock_years` is each firm's opening stock, in years of its requirement.
@@ -60,7 +59,6 @@ def main() -> None:
     table = oc.sweep(
         {rule.scenario: market(rule) for _, rule in RULES.iterrows()},
         SEEDS,
-        settings=SETTINGS,
         effort=EFFORT,
         device="cpu",
         folder=options.folder,

@@ -47,7 +47,7 @@ def race(device: str, *works: Work, rounds: int = 7, calls: int = 1) -> list[flo
 
 
 def stepper(method: str, market: oc.Market, settings: object, device: str) -> tuple[Work, object]:
-    source, clock = Source(0, device), count(10_000 if method == "paper" else 2_000)
+    source, clock = Source(0, device), count(10_000 if method == "paper" else 1)
     learner = METHODS[method][0](market, settings, source)
     return lambda: learner.iterate(next(clock), source), learner
 
@@ -89,9 +89,9 @@ def iterations(device: str) -> Rows:
                 yield f"{firms} firms, {settings.width} x {settings.depth}, {name}: ms", 1e3 * found
 
 
-def certified(market: oc.Market, device: str, iterations: int | None = None) -> Rows:
+def certified(market: oc.Market, device: str) -> Rows:
     began = time.perf_counter()
-    policy = oc.train(market, iterations=iterations, device=device, progress=False).policy
+    policy = oc.train(market, device=device, progress=False).policy
     trained = time.perf_counter()
     gains = oc.certify(market, policy, progress=False)
     yield "train: s", trained - began
@@ -122,7 +122,7 @@ def more_firms(device: str) -> Rows:
 
 
 def many(device: str) -> Rows:
-    yield from certified(crowd(64), device, iterations=600)
+    yield from certified(crowd(64), device)
     yield "peak memory of the process: MB", peak_megabytes()
 
 
@@ -137,7 +137,7 @@ def simulating(device: str) -> Rows:
 
 def workers(device: str) -> Rows:
     small = {"small": replace(MARKETS[4], steps_per_period=12)}
-    sweep = partial(oc.sweep, small, range(4), iterations=1_000, device=device, progress=False)
+    sweep = partial(oc.sweep, small, range(4), device=device, progress=False)
     sweep(n_jobs=2, iterations=1, effort=0.01)  # starts the workers
     works = partial(sweep, n_jobs=1), partial(sweep, n_jobs=2)
     yield from zip(("one worker: s", "two workers: s"), race(device, *works, rounds=1), strict=True)

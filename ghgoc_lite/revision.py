@@ -27,7 +27,10 @@ def revise(policy: PairedPolicy, share: float, source: Source) -> None:
     (_, spread, _), (price, bid, projects) = mates @ moments / mates.sum(1, keepdim=True)
     policy.limits.copy_(torch.stack([bid - SPREADS * spread, bid + SPREADS * spread]))
     if rules.clearing:
-        price = (bid.sum(0) - bid) / max(rules.firms - 1, 1)
+        # A credit can be held for nothing until the next date, so its mean price is flat until then.
+        level = bid.unflatten(1, (rules.market.periods, -1)).mean(2)
+        level = level.repeat_interleave(rules.market.steps_per_period, 1)
+        price = (level.sum(0) - level) / max(rules.firms - 1, 1)
     # Classes that all move at once can chase each other for ever, adding and dropping a project.
     move = share * (source.uniform(rules.firms, 1) < TURN)[member]
     planner.forecast.lerp_(price, move)
