@@ -97,7 +97,9 @@ class Paired(Learner):
         if iteration == 0:
             if self.rules.clearing:
                 policy.planner.balance()
-            for _ in range(OPENING):
+            # With no luck to blur them, whole projects make an auction's plans slow to settle.
+            stubborn = self.rules.clearing and not self.rules.uncertain
+            for _ in range(OPENING * (3 if stubborn else 1)):
                 revise(policy, FORECAST_UPDATE, source)
         state = State(self.clock, self.price, self.inventory)
         plan = policy.planner(state)
@@ -115,7 +117,7 @@ class Paired(Learner):
         if left % max(settings.iterations // REVISIONS, WARM_UP) == 0:
             fade = 2 * left / settings.iterations
             revise(policy, FORECAST_UPDATE * min(fade, 1), source)
-            if 0 < fade < 1:
+            if 0 < fade < 1 and not policy.needs_help:
                 hold_contest(policy, source)
         return torch.cat([loss[None], losses]).detach()
 

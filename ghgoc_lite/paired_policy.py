@@ -49,14 +49,11 @@ class PairedPolicy(TrainedPolicy):
         self.features = Features(self.planner)
         self.unit = self.planner.top / 10  # of the network's corrections, in dollars a credit
         self.project = self.rules.tensor([0, 1]).view(2, 1, 1)
-        # The planner cannot see luck move the price of an auction, so it starts with help there.
-        needed = self.rules.clearing and self.rules.uncertain
-        self.register_buffer(
-            "trusted", torch.full_like(self.planner.seat, needed, dtype=torch.bool)
-        )
-        self.register_buffer(
-            "limits", self.planner.forecast.new_zeros(2, *self.planner.forecast.shape)
-        )
+        # The planner cannot see luck move the price of an auction, so there it always needs help.
+        self.needs_help = self.rules.clearing and self.rules.uncertain
+        seat, forecast = self.planner.seat, self.planner.forecast
+        self.register_buffer("trusted", torch.full_like(seat, self.needs_help, dtype=torch.bool))
+        self.register_buffer("limits", forecast.new_zeros(2, *forecast.shape))
 
     def correct(self, step: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
         """The networks' inputs, and their correction to the two worths and the gap of a credit."""
@@ -134,6 +131,5 @@ class PairedPolicy(TrainedPolicy):
         state = unpack(self.rules, states.to(self.rules.device, self.rules.dtype))
         state = state._replace(step=state.step.clamp(0, self.rules.market.steps - 1))
         order, chance = self.act(state)
-        return (
-            torch.stack([self.limit(state.step, order), chance]).permute(2, 1, 0).to(states.device)
-        )
+        actions = torch.stack([self.limit(state.step, order), chance])
+        return actions.permute(2, 1, 0).to(states.device)

@@ -27,7 +27,7 @@ def revise(policy: PairedPolicy, share: float, source: Source) -> None:
     (_, spread, _), (price, bid, projects) = mates @ moments / mates.sum(1, keepdim=True)
     policy.limits.copy_(torch.stack([bid - SPREADS * spread, bid + SPREADS * spread]))
     if rules.clearing:
-        # A credit can be held for nothing until the next date, so its mean price is flat until then.
+        # A credit costs nothing to hold, so its mean price is flat until the next date.
         level = bid.unflatten(1, (rules.market.periods, -1)).mean(2)
         level = level.repeat_interleave(rules.market.steps_per_period, 1)
         price = (level.sum(0) - level) / max(rules.firms - 1, 1)

@@ -56,6 +56,13 @@ def test_projects_come_whole():
     assert plan.worth[0].item() == pytest.approx(50 - 2 * 14, abs=0.1)  # not the cost, 20
 
 
+def test_a_project_is_worth_the_lower_prices_that_follow_it():
+    # A lone firm stays short. On the first of two steps, a project takes 2 * 3 / 2 dollars off the
+    # last price, and the firm then saves 3**2 / (2 * 2) dollars a year, for half a year.
+    plan = opening_plan(calm(Firm(100, 2, 100), impact=3, steps_per_period=2))
+    assert plan.gap.item() == pytest.approx(9 / 8, abs=0.01)
+
+
 def test_a_rising_penalty_makes_a_firm_bank_credits_dearer_than_todays_penalty():
     # It buys at 50 and sells at 59.9 on average, and a credit's worth lies halfway.
     market = calm(Firm(0), periods=2, penalty=(50, 70), steps_per_period=100)
