@@ -115,9 +115,11 @@ class Paired(Learner):
         self.advance(targets.after, choice.gap > 0, source)
         left = settings.iterations - iteration - 1
         if left % max(settings.iterations // REVISIONS, WARM_UP) == 0:
-            fade = 2 * left / settings.iterations
-            revise(policy, FORECAST_UPDATE * min(fade, 1), source)
-            if 0 < fade < 1 and not policy.needs_help:
+            fade = min(2 * left / settings.iterations, 1)
+            if policy.needs_help:  # a correction can become exact only once its plan stands still
+                fade = float(fade == 1)
+            revise(policy, FORECAST_UPDATE * fade, source)
+            if 0 < fade < 1:
                 hold_contest(policy, source)
         return torch.cat([loss[None], losses]).detach()
 
@@ -202,7 +204,7 @@ class Paired(Learner):
         inventory = self.opening.inventory.where(over, inventory)
         self.clock.copy_(after.step * ~over)
         self.price.copy_(price + 2 * features.swing * stray[0])
-        self.inventory.copy_(inventory + features.size * stray[1:])
+        self.inventory.copy_(inventory + 0.3 * features.size * stray[1:])
 
 
 def _as_played(trials: Tensor, generates: Tensor) -> Tensor:
