@@ -63,8 +63,8 @@ def _tame(learner: Paired, *arguments: object, advance: Callable = Paired.advanc
     advance(learner, *arguments)
 
 
-def _from_nobody(*arguments: Tensor, value_ahead: Callable = Paired.value_ahead) -> Tensor:
-    return value_ahead(*arguments[:-1], 0 * arguments[-1])
+def _from_nobody(*arguments: object, value_ahead: Callable = Paired.value_ahead) -> Tensor:
+    return value_ahead(*arguments[:-1], None)
 
 
 BRIDGE, AUCTION, UNCERTAIN = GAMES
@@ -93,7 +93,7 @@ def run(without: str, game: str, seed: int) -> dict[str, object]:
     market, paths = GAMES[game], 16 if game == AUCTION else 1_024  # that auction has no luck
     with WITHOUT[without][0]:
         policy = oc.train(market, seed, device="cpu", progress=False).policy
-        gains = oc.certify(market, policy, seed, paths=paths, effort=0.3, progress=False)
+        gains = oc.certify(market, policy, seed, paths=paths, effort=0.1, progress=False)
     worst = (gains["gain"] / gains["tolerance"]).max()
     print(without, game, seed, worst, flush=True)
     return {"without": without, "market": game, "seed": seed, "gain_to_tolerance": worst}

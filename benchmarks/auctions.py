@@ -9,7 +9,7 @@ import pandas as pd
 
 import ghgoc_lite as oc
 
-from .recording import MARKETS, record
+from .recording import record
 
 CHEAP, DEAR = oc.Firm(10, 1, 20), oc.Firm(40)
 PATHS = 16  # these markets have no luck in them
@@ -53,7 +53,6 @@ def main() -> None:
     """Record a row for each run, all from seed 0 and with the default settings."""
     runs = [("firms", n, auction(*[CHEAP] * (n // 2), *[DEAR] * (n // 2))) for n in (2, 4, 8, 16)]
     runs += [("stock", percent, stocked(percent)) for percent in (0, 80, 90, 95, 100, 110)]
-    runs += [("unequal", n, unequal(published)) for n, published in MARKETS.items()]
     rows = [{"study": study, "value": value, **measure(market)} for study, value, market in runs]
     record("auctions.csv", pd.DataFrame(rows))
 

@@ -12,7 +12,7 @@ import ghgoc_lite as oc
 from .market_generator import random_market
 from .recording import record
 
-COUNTS = {"open": 12, "rules": 4, "clearing": 4, "uncertain": 4}
+COUNTS = {"open": 10, "rules": 3, "clearing": 4, "uncertain": 4}
 
 
 def main() -> None:

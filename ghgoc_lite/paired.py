@@ -21,6 +21,7 @@ from .market import Market
 from .networks import StackedNetwork, soft_update
 from .optimiser import Soap
 from .paired_policy import LAST_GAIN, Choice, PairedPolicy, nash_orders
+from .planner import Plan
 from .randomness import Source
 from .revision import hold_contest, revise
 
@@ -156,11 +157,18 @@ class Paired(Learner):
         clock, *rest = outcome.state
         after = State(clock, *(part.expand(2, 2, 2, firms, batch) for part in rest))
 
-        taken = (outcome.rate - _as_played(outcome.rate, generates)[0]) * rules.dt
-        ahead = self.value_ahead(after, generates, nudge, taken).mean(2)
+        plan = self.policy.planner(after)
+        ahead = gift = self.value_ahead(after, plan, generates, nudge, None)
+        if rules.clearing:
+            taken = (outcome.rate - _as_played(outcome.rate, generates)[0]) * rules.dt
+            ahead = self.value_ahead(after, plan, generates, nudge, taken)
         total = outcome.cash[:, 0].mean(1) + ahead[:, 0]
         kept = ahead - outcome.penalty.mean(2)
         worth = (kept[:, 1] - kept[:, 0]) / nudge
+        # A gift of credits would also move the price, which only moves money between the firms.
+        # So that effect must average to zero; where it does not, the worths are off by as much.
+        effect = _as_played(gift - ahead, generates).diff(dim=0)[0] / nudge
+        worth = worth + effect.mean(0)
         return Targets(_as_played(total, generates), worth, total[1] - total[0], after)
 
     def luck(self, batch: int, source: Source) -> Noise:
@@ -168,24 +176,26 @@ class Paired(Learner):
         noise = draw_noise(self.rules, batch, source)
         return Noise(self.mirror * noise.price, noise.coin, self.mirror * noise.emissions)
 
-    def value_ahead(self, after: State, generates: Tensor, nudge: Tensor, taken: Tensor) -> Tensor:
+    def value_ahead(
+        self, after: State, plan: Plan, generates: Tensor, nudge: Tensor, taken: Tensor | None
+    ) -> Tensor:
         """Each firm's target value after its trials. It is zero once the game is over.
 
         In an auction, the extra credits that a trial has `taken` come from the rivals, in equal
-        shares. Their own nudged trials say what that does to them.
+        shares, and their own nudged trials say what that does to them. With None, they are a gift.
         """
-        features, plan = self.features, self.policy.planner(after)
+        features = self.features
         own = features.footprint(plan)
         weighed = features.weigh(own)
         plain, nudged = _as_played(weighed.movedim(0, 2), generates)
         market = weighed + _others(plain)[:, None, None]
-        if self.rules.clearing:
+        if taken is not None:
             response = _others((nudged - plain) / nudge) / max(self.rules.firms - 1, 1)
             market = market - response[:, None, None] * taken
         inputs = features(after.step, plan, own, market)
         learned = self.target(inputs).view(self.rules.firms, 2, 2, 2, -1).movedim(0, -2)
         share = features.share_left[after.step]
-        return plan.value * (share > 0) + self.value_unit * share * learned
+        return (plan.value * (share > 0) + self.value_unit * share * learned).mean(2)
 
     @torch.no_grad()
     def advance(self, after: State, generates: Tensor, source: Source) -> None:
