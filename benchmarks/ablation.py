@@ -1,4 +1,4 @@
-"""Take one ingredient away from the paired method at a time, in three kinds of market.
+"""Take one ingredient away from the paired method at a time, in five markets.
 
 python -m benchmarks.ablation
 """
@@ -25,10 +25,16 @@ from .auctions import unequal
 from .recording import MARKETS, record
 from .regulator import BASE, HIGH
 
+LARGE = (40, 6, 240), (10, 6, 170), (25, 3, 56), (40, 6, 320), (10, 6, 330)
+EXPOSED = oc.Firm(25, opening_stock=25, requirement_volatility=4)
 GAMES = {
     "four firms": MARKETS[4],
     "auction": unequal(MARKETS[4]),
-    "uncertain auction": replace(BASE, penalty=HIGH, credit_limit=0.75),
+    "lumpy": oc.Market([oc.Firm(*f) for f in LARGE], 2, steps_per_period=12, pricing="clearing"),
+    "regulator": replace(BASE, penalty=HIGH, credit_limit=0.75),
+    "shortage": oc.Market(
+        [EXPOSED] * 4, 0.1, periods=1, pricing="clearing", requirement_correlation=0.5
+    ),
 }
 SEEDS = 0, 1
 
@@ -67,30 +73,31 @@ def _from_nobody(*arguments: object, value_ahead: Callable = Paired.value_ahead)
     return value_ahead(*arguments[:-1], None)
 
 
-BRIDGE, AUCTION, UNCERTAIN = GAMES
-# What takes each ingredient away, and the markets in which it is at work.
+BRIDGE, AUCTION, LUMPY, *UNCERTAIN = GAMES
+MAIN = BRIDGE, AUCTION, UNCERTAIN[0]
+# What takes each ingredient away, and the markets in which that is tried.
 WITHOUT: dict[str, tuple[AbstractContextManager, *tuple[str, ...]]] = {
     "nothing": (patch.dict({}), *GAMES),
-    "the planner": (patch.object(Planner, "tabulate", _no_tables), *GAMES),
+    "the planner": (patch.object(Planner, "tabulate", _no_tables), *MAIN),
     "the firm's own impact": (patch.object(Planner, "tabulate", _no_impact), BRIDGE),
-    "revised forecasts": (patch.object(paired, "FORECAST_UPDATE", 0.0), *GAMES),
-    "taking turns": (patch.object(revision, "TURN", 1.0), BRIDGE, AUCTION),
+    "revised forecasts": (patch.object(paired, "FORECAST_UPDATE", 0.0), *MAIN),
+    "taking turns": (patch.object(revision, "TURN", 1.0), BRIDGE, AUCTION, LUMPY),
     "limits on bids": (patch.object(PairedPolicy, "limit", lambda _, __, bid: bid), AUCTION),
     "the contest": (patch.object(paired, "hold_contest", _always_trusted), BRIDGE, AUCTION),
-    "the networks": (patch.object(paired.Soap, "forward", lambda *_: None), *GAMES),
-    "shared luck": (patch.object(Paired, "luck", _own_luck), UNCERTAIN),
-    "mirrored luck": (patch.object(Paired, "luck", _unmirrored), UNCERTAIN),
-    "the rivals' lost credits": (patch.object(Paired, "value_ahead", _from_nobody), UNCERTAIN),
-    "straying games": (patch.object(Paired, "advance", _tame), UNCERTAIN),
-    "the target network": (patch.object(paired, "TARGET_UPDATE", 1.0), UNCERTAIN),
-    "the rotation": (patch.object(paired, "Soap", partial(paired.Soap, rotate=False)), UNCERTAIN),
+    "the networks": (patch.object(paired.Soap, "forward", lambda *_: None), *MAIN, UNCERTAIN[1]),
+    "shared luck": (patch.object(Paired, "luck", _own_luck), *UNCERTAIN),
+    "mirrored luck": (patch.object(Paired, "luck", _unmirrored), *UNCERTAIN),
+    "the rivals' lost credits": (patch.object(Paired, "value_ahead", _from_nobody), *UNCERTAIN),
+    "straying games": (patch.object(Paired, "advance", _tame), *UNCERTAIN),
+    "the target network": (patch.object(paired, "TARGET_UPDATE", 1.0), *UNCERTAIN),
+    "the rotation": (patch.object(paired, "Soap", partial(paired.Soap, rotate=False)), *UNCERTAIN),
 }
 
 
 def run(without: str, game: str, seed: int) -> dict[str, object]:
     """Train with the default settings, and give the worst gain over its tolerance."""
     torch.set_num_threads(1)
-    market, paths = GAMES[game], 16 if game == AUCTION else 1_024  # that auction has no luck
+    market, paths = GAMES[game], 16 if game in (AUCTION, LUMPY) else 1_024  # those have no luck
     with WITHOUT[without][0]:
         policy = oc.train(market, seed, device="cpu", progress=False).policy
         gains = oc.certify(market, policy, seed, paths=paths, effort=0.1, progress=False)

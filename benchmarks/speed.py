@@ -137,7 +137,7 @@ def simulating(device: str) -> Rows:
 
 def workers(device: str) -> Rows:
     small = {"small": replace(MARKETS[4], steps_per_period=12)}
-    sweep = partial(oc.sweep, small, range(4), device=device, progress=False)
+    sweep = partial(oc.sweep, small, range(4), iterations=300, device=device, progress=False)
     sweep(n_jobs=2, iterations=1, effort=0.01)  # starts the workers
     works = partial(sweep, n_jobs=1), partial(sweep, n_jobs=2)
     yield from zip(("one worker: s", "two workers: s"), race(device, *works, rounds=1), strict=True)
