@@ -21,9 +21,19 @@ from ghgoc_lite.paired_policy import PairedPolicy
 from ghgoc_lite.planner import Planner
 from ghgoc_lite.randomness import Source
 
-from .auctions import unequal
 from .recording import MARKETS, record
 from .regulator import BASE, HIGH
+
+
+def unequal(market: oc.Market) -> oc.Market:
+    """An auction in which credits cost from $20 for the first firm to $60 for the last."""
+    last = len(market.firms) - 1
+    firms = [
+        replace(firm, project_cost=(20 + 40 * i / last) * firm.project_size)
+        for i, firm in enumerate(market.firms)
+    ]
+    return replace(market, firms=firms, pricing="clearing")
+
 
 LARGE = (40, 6, 240), (10, 6, 170), (25, 3, 56), (40, 6, 320), (10, 6, 330)
 EXPOSED = oc.Firm(25, opening_stock=25, requirement_volatility=4)

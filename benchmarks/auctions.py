@@ -26,16 +26,6 @@ def stocked(percent: int) -> oc.Market:
     return auction(*(replace(f, opening_stock=2 * f.requirement * percent / 100) for f in firms))
 
 
-def unequal(market: oc.Market) -> oc.Market:
-    """An auction in which credits cost from $20 for the first firm to $60 for the last."""
-    last = len(market.firms) - 1
-    firms = [
-        replace(firm, project_cost=(20 + 40 * i / last) * firm.project_size)
-        for i, firm in enumerate(market.firms)
-    ]
-    return replace(market, firms=firms, pricing="clearing")
-
-
 def measure(market: oc.Market) -> dict[str, float]:
     """Means over games, and the certificate of the firm that is worst against its tolerance."""
     policy = oc.train(market, progress=False).policy

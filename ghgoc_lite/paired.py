@@ -20,7 +20,7 @@ from .learner import Learner
 from .market import Market
 from .networks import StackedNetwork, soft_update
 from .optimiser import Soap
-from .paired_policy import LAST_GAIN, Choice, PairedPolicy, nash_orders
+from .paired_policy import LAST_GAIN, Choice, PairedPolicy, as_played, nash_orders, others
 from .planner import Plan
 from .randomness import Source
 from .revision import hold_contest, revise
@@ -144,11 +144,11 @@ class Paired(Learner):
         """
         rules, market, worth = self.rules, self.rules.market, choice.worth
         (firms, batch), generates = choice.gap.shape, choice.gap > 0
-        order = nash_orders(market, state.price, _as_played(worth, generates))
+        order = nash_orders(market, state.price, as_played(worth, generates))
         order = self.policy.limit(state.step, order)
         nudge = self.nudge.copysign(source.normal(firms, batch))
         if rules.clearing:  # the best bid against the others' bids, as they stand
-            own = worth.lerp(_others(order) / max(firms - 1, 1), 1 / (firms + 1))
+            own = worth.lerp(others(order) / max(firms - 1, 1), 1 / (firms + 1))
             push = nudge * (market.friction / rules.dt * firms / max(firms - 1, 1))
         else:
             own, push = nash_orders(market, state.price, worth), nudge / rules.dt
@@ -160,16 +160,16 @@ class Paired(Learner):
         plan = self.policy.planner(after)
         ahead = gift = self.value_ahead(after, plan, generates, nudge, None)
         if rules.clearing:
-            taken = (outcome.rate - _as_played(outcome.rate, generates)[0]) * rules.dt
+            taken = (outcome.rate - as_played(outcome.rate, generates)[0]) * rules.dt
             ahead = self.value_ahead(after, plan, generates, nudge, taken)
         total = outcome.cash[:, 0].mean(1) + ahead[:, 0]
         kept = ahead - outcome.penalty.mean(2)
         worth = (kept[:, 1] - kept[:, 0]) / nudge
         # A gift of credits would also move the price, which only moves money between the firms.
         # So that effect must average to zero; where it does not, the worths are off by as much.
-        effect = _as_played(gift - ahead, generates).diff(dim=0)[0] / nudge
+        effect = as_played(gift - ahead, generates).diff(dim=0)[0] / nudge
         worth = worth + effect.mean(0)
-        return Targets(_as_played(total, generates), worth, total[1] - total[0], after)
+        return Targets(as_played(total, generates), worth, total[1] - total[0], after)
 
     def luck(self, batch: int, source: Source) -> Noise:
         """The noise that all trials share."""
@@ -187,10 +187,10 @@ class Paired(Learner):
         features = self.features
         own = features.footprint(plan)
         weighed = features.weigh(own)
-        plain, nudged = _as_played(weighed.movedim(0, 2), generates)
-        market = weighed + _others(plain)[:, None, None]
+        plain, nudged = as_played(weighed.movedim(0, 2), generates)
+        market = weighed + others(plain)[:, None, None]
         if taken is not None:
-            response = _others((nudged - plain) / nudge) / max(self.rules.firms - 1, 1)
+            response = others((nudged - plain) / nudge) / max(self.rules.firms - 1, 1)
             market = market - response[:, None, None] * taken
         inputs = features(after.step, plan, own, market)
         learned = self.target(inputs).view(self.rules.firms, 2, 2, 2, -1).movedim(0, -2)
@@ -202,9 +202,9 @@ class Paired(Learner):
         """Move each game on, or start it again. The bolder ones stray from the policy's path."""
         rules, features, bold = self.rules, self.features, self.boldness
         firms, batch = generates.shape
-        price = _as_played(after.price, generates)[0, 0, 0]
+        price = as_played(after.price, generates)[0, 0, 0]
         generates = generates ^ (source.uniform(firms, batch) < 0.1 * bold)
-        inventory = _as_played(after.inventory[:, 0, 0], generates)
+        inventory = as_played(after.inventory[:, 0, 0], generates)
         over = after.step == rules.market.steps
         # Each year starts afresh too, or a firm that banks would never learn what else it could do.
         new_year = after.step % rules.market.steps_per_period == 0
@@ -215,13 +215,3 @@ class Paired(Learner):
         self.clock.copy_(after.step * ~over)
         self.price.copy_(price + 2 * features.swing * stray[0])
         self.inventory.copy_(inventory + 0.3 * features.size * stray[1:])
-
-
-def _as_played(trials: Tensor, generates: Tensor) -> Tensor:
-    """Of the trials without and with a project, the one that each firm chose."""
-    return trials[1].where(generates, trials[0])
-
-
-def _others(terms: Tensor) -> Tensor:
-    """For each firm, the sum over all the others."""
-    return terms.sum(-2, keepdim=True) - terms

@@ -35,6 +35,16 @@ def nash_orders(market: Market, price: Tensor, worth: Tensor) -> Tensor:
     return ((worth - price) / market.friction).clamp(-limit, limit)
 
 
+def as_played(trials: Tensor, generates: Tensor) -> Tensor:
+    """Of the trials without and with a project, the one that each firm chose."""
+    return trials[1].where(generates, trials[0])
+
+
+def others(terms: Tensor) -> Tensor:
+    """For each firm, the sum over all the others."""
+    return terms.sum(-2, keepdim=True) - terms
+
+
 class PairedPolicy(TrainedPolicy):
     """States (batch, 2 + firms) to actions (batch, firms, 2)."""
 
@@ -89,7 +99,7 @@ class PairedPolicy(TrainedPolicy):
         correction = None if idle else trusted * self.correct(state.step, plan)[1]
         choice = self.choose(state, plan, correction)
         generates = choice.gap > 0
-        worth = choice.worth[1].where(generates, choice.worth[0])
+        worth = as_played(choice.worth, generates)
         if self.rules.clearing:
             worth = self._settle(state, plan, generates, worth, trusted)
         return nash_orders(self.rules.market, state.price, worth), generates.float()

@@ -3,7 +3,7 @@
 import torch
 
 from .dynamics import Noise, mirrored_noise, start, step
-from .paired_policy import PairedPolicy
+from .paired_policy import PairedPolicy, others
 from .randomness import Source
 
 PATHS = 64  # games that face different luck
@@ -30,7 +30,7 @@ def revise(policy: PairedPolicy, share: float, source: Source) -> None:
         # A credit costs nothing to hold, so its mean price is flat until the next date.
         level = bid.unflatten(1, (rules.market.periods, -1)).mean(2)
         level = level.repeat_interleave(rules.market.steps_per_period, 1)
-        price = (level.sum(0) - level) / max(rules.firms - 1, 1)
+        price = others(level) / max(rules.firms - 1, 1)
     # Classes that all move at once can chase each other for ever, adding and dropping a project.
     move = share * (source.uniform(rules.firms, 1) < TURN)[member]
     planner.forecast.lerp_(price, move)
