@@ -22,6 +22,7 @@ PRICES = 25  # nodes on each step
 INVENTORIES = 1024  # nodes on each step, at most
 SEGMENTS = 24  # between selling and buying flat out, next to a date; further off, fewer will do
 SPREADS = 4  # standard deviations that a grid covers on each side
+PIECE = 256  # inventories that are valued at once; more would spill out of a CPU's cache
 SURVEY_PATHS = 1024
 _SHOCKS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
@@ -148,7 +149,7 @@ class GridReply:
             owed, kept = surrender(market, held, requirement, rules.penalty[period])
             worth -= owed
         if k + 1 < market.steps:
-            value = self.decide(k + 1, None, kept[None])[0]
+            value = torch.cat([self.decide(k + 1, None, x[None])[0] for x in kept.split(PIECE)], 1)
             index, weights = self.prices[k + 1].stencil(onward)
             weights = weights * rules.tensor(_WEIGHTS / _WEIGHTS.sum())[:, None]
             moves = held.new_zeros(2, PRICES, PRICES)
@@ -171,27 +172,28 @@ class GridReply:
         """
         rules, axis, worth = self.rules, self.inventories[k], self.worth[k]
         firm, device = rules.market.firms[self.firm], rules.device
-        faced = self.prices[k].nodes(rules)[:, None, None] if price is None else price[:, None]
-        held = torch.stack([held, held + firm.project_size])[..., None] - axis.first
+        faced = self.prices[k].nodes(rules)[:, None, None] if price is None else price
+        held = torch.stack([held, held + firm.project_size])[..., None, :] - axis.first
         least = (-faced / self.stiffness).clamp(-self.limit, self.limit)
-        span = torch.arange(math.ceil(self.window / axis.spacing) + 1, device=device)
+        # The few segments go on the last axis but one: operations are fast along a long last axis.
+        span = torch.arange(math.ceil(self.window / axis.spacing) + 1, device=device)[:, None]
         segment = ((held + least) / axis.spacing).floor() + span
         node = segment.clamp(0, axis.size - 2)  # the end segments run on for ever
         if price is None:
             table, at = worth, node.long().flatten(2)
             left, right = (table[..., i:].gather(2, at).view_as(node) for i in (0, 1))
         else:
-            rows, weights = self.prices[k].stencil(price)
-            table, at = worth.flatten(1), node.long()[:, :, None] + axis.size * rows[..., None]
+            rows, weights = (part.T.contiguous()[:, None] for part in self.prices[k].stencil(price))
+            table, at = worth.flatten(1), node.long()[:, None] + axis.size * rows
             ends = (table[:, i:].gather(1, at.flatten(1)).view_as(at) for i in (0, 1))
-            left, right = ((end * weights[..., None]).sum(2) for end in ends)
-        slope, start = (right - left) / axis.spacing, segment * axis.spacing - held
-        low, high = start.clamp(min=-self.limit), (start + axis.spacing).clamp(max=self.limit)
-        trade = ((slope - faced) / self.stiffness).clamp(low, high)
-        value = left + slope * (held + trade - node * axis.spacing)
-        value -= trade * (faced + self.stiffness / 2 * trade)
-        value, best = value.masked_fill_(low > self.limit, -math.inf).max(-1, keepdim=True)
-        value, trade = value[..., 0], trade.gather(-1, best)[..., 0]
+            left, right = (end.mul_(weights).sum(1) for end in ends)
+        slope, start = right.sub_(left).div_(axis.spacing), segment.mul_(axis.spacing).sub_(held)
+        low, high = start.clamp(min=-self.limit), start.add_(axis.spacing).clamp_(max=self.limit)
+        trade = (slope - faced).div_(self.stiffness).clamp_(low, high)
+        value = (held + trade).sub_(node, alpha=axis.spacing).mul_(slope).add_(left)
+        value.addcmul_(trade, faced.add(trade, alpha=self.stiffness / 2), value=-1)
+        value, best = value.masked_fill_(low > self.limit, -math.inf).max(-2, keepdim=True)
+        value, trade = value[..., 0, :], trade.gather(-2, best)[..., 0, :]
         # A tie, to within rounding, is settled by not generating.
         generate = value[1] - firm.project_cost > value[0] + 1e-9 * value[0].abs()
         value = (value[1] - firm.project_cost).where(generate, value[0])
