@@ -79,8 +79,11 @@ def _tame(learner: Paired, *arguments: object, advance: Callable = Paired.advanc
     advance(learner, *arguments)
 
 
-def _from_nobody(*arguments: object, value_ahead: Callable = Paired.value_ahead) -> Tensor:
-    return value_ahead(*arguments[:-1], None)
+def _from_nobody(
+    *arguments: object, footprints: Callable = Paired.footprints
+) -> tuple[Tensor, ...]:
+    own, sums, response = footprints(*arguments)
+    return own, sums, 0 * response
 
 
 BRIDGE, AUCTION, LUMPY, *UNCERTAIN = GAMES
@@ -97,7 +100,7 @@ WITHOUT: dict[str, tuple[AbstractContextManager, *tuple[str, ...]]] = {
     "the networks": (patch.object(paired.Soap, "forward", lambda *_: None), *MAIN, UNCERTAIN[1]),
     "shared luck": (patch.object(Paired, "luck", _own_luck), *UNCERTAIN),
     "mirrored luck": (patch.object(Paired, "luck", _unmirrored), *UNCERTAIN),
-    "the rivals' lost credits": (patch.object(Paired, "value_ahead", _from_nobody), *UNCERTAIN),
+    "the rivals' lost credits": (patch.object(Paired, "footprints", _from_nobody), *UNCERTAIN),
     "straying games": (patch.object(Paired, "advance", _tame), *UNCERTAIN),
     "the target network": (patch.object(paired, "TARGET_UPDATE", 1.0), *UNCERTAIN),
     "the rotation": (patch.object(paired, "Soap", partial(paired.Soap, rotate=False)), *UNCERTAIN),

@@ -18,7 +18,7 @@ from .replier import Reply, deviate, learn_replies
 from .simulation import Policy, check_actions, policy_device
 
 REPLIERS = ("grid", "learner")
-TOLERANCE = {"bridge": 0.0005, "clearing": 0.001}  # shares of the penalty for doing nothing
+TOLERANCE = {"bridge": 0.0005, "clearing": 0.001}  # shares of the fines for doing nothing
 MARGIN = 2  # standard errors between a gain and its tolerance, for a firm verdict
 
 
@@ -43,7 +43,7 @@ def certify(
         policy: Any function from states to actions, trained or written by hand.
         seed: Fixes the games to which the replies are fitted, and the others that score them.
         paths: Games that score each reply: 4,096 for up to four firms, and fewer for more.
-        tolerance: Dollars that a firm may gain. By default 0.05% of the penalty that it would
+        tolerance: Dollars that a firm may gain. By default 0.05% of the fines that it would
             pay for doing nothing, and 0.1% under clearing.
         repliers: "grid", "learner" or both. The grid alone is quicker, but blind to reactions.
         effort: Multiplies the number of games from which the learner learns.
@@ -90,9 +90,9 @@ def certify(
 
 
 def default_tolerance(market: Market) -> list[float]:
-    """A share of each firm's penalty for doing nothing; for a firm with none, the mean firm's.
+    """A share of each firm's fines for doing nothing; for a firm with none, the mean firm's.
 
-    If no firm has one, the scale is the mean firm's credits (owed, held, within its reach or
+    If no firm has any, the scale is the mean firm's credits (owed, held, within its reach or
     in doubt) at the top penalty; and failing those, what it would sell in a year at that price.
     """
     rules, top = Rules(market, dtype=torch.float64), max(market.penalties)
@@ -120,10 +120,4 @@ def _row(added: dict[str, Tensor], tolerance: float) -> dict[str, float | str]:
         f"{name}_gain": max(means[name], 0.0) if name in means else math.nan for name in REPLIERS
     }
     gain = max(means[best], 0.0)
-    return {
-        "gain": gain,
-        "standard_error": error,
-        "tolerance": tolerance,
-        **gains,
-        "verdict": verdict,
-    }
+    return dict(gain=gain, standard_error=error, tolerance=tolerance, **gains, verdict=verdict)

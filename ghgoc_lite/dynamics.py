@@ -92,11 +92,11 @@ def draw_noise(rules: Rules, batch: int, source: Source) -> Noise:
     return Noise(price, coin, common * mean + math.sqrt(1 - rho) * (own - mean))
 
 
-def mirrored_noise(rules: Rules, paths: int, source: Source) -> Noise:
-    """One step's luck, in which the second half of the paths mirrors the first."""
+def mirrored_noise(rules: Rules, paths: int, source: Source, runs: int = 1) -> Noise:
+    """One step's luck, the same for each run of `paths`. A run's second half mirrors its first."""
     price, coin, emissions = draw_noise(rules, paths // 2, source)
     halves = (price, -price), (coin, (coin + 0.5) % 1), (emissions, -emissions)
-    return Noise(*(torch.cat(pair, -1) for pair in halves))
+    return Noise(*(torch.cat(pair, -1).tile(runs) for pair in halves))
 
 
 def calendar(rules: Rules, step: Tensor) -> tuple[Tensor, Tensor]:

@@ -28,7 +28,8 @@ class Features:
         self.swing = max(swing, self.top / 100)
         # Credits that a year of trade brings, at a quarter of the penalty above the price.
         reach = self.top * planner.depth * n / 4
-        owed, lump = rules.requirement.amax(1, keepdim=True), size + volatility
+        owed = rules.requirement.amax(1, keepdim=True)
+        self.lump = lump = size + volatility
         bought = torch.full_like(size, reach)
         if rules.clearing:  # a firm can buy only what the others have to sell
             bought = bought.minimum((owed + lump + rules.opening_stock).mean()).clamp(reach / 1000)
@@ -57,7 +58,6 @@ class Features:
             common + common[0] * banked,
         )
         self.table = torch.stack(torch.broadcast_tensors(*columns))
-        self.lump = lump
         self.share_left = (1 - step / market.steps).sqrt()  # scales the correction to the value
 
     def footprint(self, plan: Plan) -> Tensor:

@@ -158,17 +158,18 @@ class Paired(Learner):
         after = State(clock, *(part.expand(2, 2, 2, firms, batch) for part in rest))
 
         plan = self.policy.planner(after)
-        ahead = gift = self.value_ahead(after, plan, generates, nudge, None)
-        if rules.clearing:
+        footprint, sums, response = self.footprints(plan, generates, nudge)
+        ahead = gift = self.value_ahead(after, plan, footprint, sums)
+        if rules.clearing:  # the extra credits that a trial takes come from the rivals
             taken = (outcome.rate - as_played(outcome.rate, generates)[0]) * rules.dt
-            ahead = self.value_ahead(after, plan, generates, nudge, taken)
+            ahead = self.value_ahead(after, plan, footprint, sums - response * taken)
         total = outcome.cash[:, 0].mean(1) + ahead[:, 0]
         kept = ahead - outcome.penalty.mean(2)
         worth = (kept[:, 1] - kept[:, 0]) / nudge
-        # A gift of credits would also move the price, which only moves money between the firms.
-        # So that effect must average to zero; where it does not, the worths are off by as much.
-        effect = as_played(gift - ahead, generates).diff(dim=0)[0] / nudge
-        worth = worth + effect.mean(0)
+        if rules.clearing:
+            # A gift of credits would also move the price, which only moves money between the firms.
+            # So that effect must average to zero; where it does not, the worths are off by as much.
+            worth = worth + (as_played(gift - ahead, generates).diff(dim=0)[0] / nudge).mean(0)
         return Targets(as_played(total, generates), worth, total[1] - total[0], after)
 
     def luck(self, batch: int, source: Source) -> Noise:
@@ -176,25 +177,22 @@ class Paired(Learner):
         noise = draw_noise(self.rules, batch, source)
         return Noise(self.mirror * noise.price, noise.coin, self.mirror * noise.emissions)
 
-    def value_ahead(
-        self, after: State, plan: Plan, generates: Tensor, nudge: Tensor, taken: Tensor | None
-    ) -> Tensor:
-        """Each firm's target value after its trials. It is zero once the game is over.
+    def footprints(self, plan: Plan, generates: Tensor, nudge: Tensor) -> tuple[Tensor, ...]:
+        """Each trial's footprint, the market's sums with it, and their response to a rival's loss.
 
-        In an auction, the extra credits that a trial has `taken` come from the rivals, in equal
-        shares, and their own nudged trials say what that does to them. With None, they are a gift.
+        The rivals lose a credit in equal shares, and their own nudged trials say what that does.
         """
-        features = self.features
-        own = features.footprint(plan)
-        weighed = features.weigh(own)
+        own = self.features.footprint(plan)
+        weighed = self.features.weigh(own)
         plain, nudged = as_played(weighed.movedim(0, 2), generates)
-        market = weighed + others(plain)[:, None, None]
-        if taken is not None:
-            response = others((nudged - plain) / nudge) / max(self.rules.firms - 1, 1)
-            market = market - response[:, None, None] * taken
-        inputs = features(after.step, plan, own, market)
+        response = others((nudged - plain) / nudge) / max(self.rules.firms - 1, 1)
+        return own, weighed + others(plain)[:, None, None], response[:, None, None]
+
+    def value_ahead(self, after: State, plan: Plan, footprint: Tensor, sums: Tensor) -> Tensor:
+        """Each firm's target value after its trials. It is zero once the game is over."""
+        inputs = self.features(after.step, plan, footprint, sums)
         learned = self.target(inputs).view(self.rules.firms, 2, 2, 2, -1).movedim(0, -2)
-        share = features.share_left[after.step]
+        share = self.features.share_left[after.step]
         return (plan.value * (share > 0) + self.value_unit * share * learned).mean(2)
 
     @torch.no_grad()

@@ -23,7 +23,7 @@ class Source:
     """Seeded random numbers that leave the global random state alone."""
 
     def __init__(self, seed: int, device: Device = "cpu") -> None:
-        seed = checks.whole("seed", seed, 0, 2**63 - 1)
+        seed = checks.whole("seed", seed, 0, checks.MAX_SEED)
         self.device = torch.device(device)
         # The meta device, on which the tests check GPU code, has no generator.
         meta = self.device.type == "meta"

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .dynamics import Noise, Rules, State, mirrored_noise, start, step
+from .dynamics import Rules, State, mirrored_noise, start, step
 from .randomness import Source
 from .simulation import Policy, act
 
@@ -44,8 +44,7 @@ def deviate(
         if reply is not None:
             own = reply(k, state, order, chance)
             order, chance = own[0].where(deviates, order), own[1].where(deviates, chance)
-        noise = Noise(*(part.tile(runs) for part in mirrored_noise(rules, paths, source)))
-        outcome = step(rules, state, order, chance, noise)
+        outcome = step(rules, state, order, chance, mirrored_noise(rules, paths, source, runs))
         state, cash = outcome.state, cash + outcome.cash
     return cash, torch.stack(extremes, 1)
 

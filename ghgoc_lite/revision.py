@@ -2,7 +2,7 @@
 
 import torch
 
-from .dynamics import Noise, mirrored_noise, start, step
+from .dynamics import mirrored_noise, start, step
 from .paired_policy import PairedPolicy, others
 from .randomness import Source
 
@@ -33,9 +33,10 @@ def revise(policy: PairedPolicy, share: float, source: Source) -> None:
         price = others(level) / max(rules.firms - 1, 1)
     # Classes that all move at once can chase each other for ever, adding and dropping a project.
     move = share * (source.uniform(rules.firms, 1) < TURN)[member]
-    planner.forecast.lerp_(price, move)
-    planner.projects.lerp_(projects, move)
-    planner.tabulate()
+    if share:
+        planner.forecast.lerp_(price, move)
+        planner.projects.lerp_(projects, move)
+        planner.tabulate()
 
 
 @torch.no_grad()
@@ -55,8 +56,7 @@ def hold_contest(policy: PairedPolicy, source: Source) -> None:
     for _ in range(rules.market.steps):
         order, chance = policy.act(state, policy.trusted ^ switched)
         order = order.where(switched, policy.limit(state.step, order))
-        noise = Noise(*(part.tile(runs) for part in mirrored_noise(rules, paths, source)))
-        outcome = step(rules, state, order, chance, noise)
+        outcome = step(rules, state, order, chance, mirrored_noise(rules, paths, source, runs))
         state, cash = outcome.state, cash + outcome.cash
     added = ((cash - cash[:, :paths].tile(runs)) * switched).sum(0).view(runs, 2, -1).mean(1)
     spread, gain = torch.std_mean(added[member + 1], 1, keepdim=True)

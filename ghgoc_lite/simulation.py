@@ -18,6 +18,13 @@ Policy = Callable[[Tensor], Tensor]
 
 TAIL_SHARE = 0.05
 COSTS = ("purchases", "friction", "projects", "penalty")
+OUTFLOWS = {  # each cost's name, once it is summed over the firms
+    "project_spending": "projects",
+    "friction_cost": "friction",
+    "regulator_revenue": "penalty",
+    "outside_purchases": "purchases",
+}
+TOTALS = ("mean_price", "tonnes_offset", "total_pnl", *OUTFLOWS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,16 +75,9 @@ class Paths:
         market, and is zero under clearing. `mean_price` is over the prices that trades paid.
         """
         paid = self.price[:, 1:] if self.market.pricing == "clearing" else self.price[:, :-1]
-        flows = {
-            "tonnes_offset": self.generated,
-            "total_pnl": self.pnl,
-            "project_spending": self.costs["projects"],
-            "friction_cost": self.costs["friction"],
-            "regulator_revenue": self.costs["penalty"],
-            "outside_purchases": self.costs["purchases"],
-        }
-        means = {name: values.sum(1).mean().item() for name, values in flows.items()}
-        return pd.Series({"mean_price": paid.double().mean().item(), **means})
+        flows = self.generated, self.pnl, *(self.costs[cost] for cost in OUTFLOWS.values())
+        means = [paid.double().mean(), *(flow.sum(1).mean() for flow in flows)]
+        return pd.Series([mean.item() for mean in means], TOTALS)
 
 
 def act(rules: Rules, policy: Policy, state: State) -> tuple[Tensor, Tensor]:
@@ -114,6 +114,12 @@ def check_actions(market: Market, low: Tensor, high: Tensor) -> None:
             f"policy returned a {kind} of {extremes[tuple(where)]:g} for "
             f"{market.names[where[2]]} on step {where[0]}: return {remedy}."
         )
+
+
+def check_paths(market: Market, paths: object) -> int:
+    """Return `paths` if a simulation of that many fits in memory."""
+    most = min(checks.MAX_PATHS, checks.MAX_CELLS // (market.steps * len(market.firms)))
+    return checks.whole("paths", paths, 1, most)
 
 
 def policy_device(policy: Policy, device: Device | None) -> torch.device:
@@ -165,8 +171,7 @@ def simulate(
     any other on the CPU, unless `device` says otherwise.
     """
     checks.instance("market", market, Market)
-    most = min(checks.MAX_PATHS, checks.MAX_CELLS // (market.steps * len(market.firms)))
-    paths = checks.whole("paths", paths, 1, most)
+    paths = check_paths(market, paths)
     where = policy_device(policy, device)
     played = play(Rules(market, where, torch.float64), policy, paths, Source(seed, where))
     check_actions(market, played.pop("low"), played.pop("high"))

@@ -5,7 +5,7 @@ import json
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,24 +18,13 @@ from . import checks
 from .certificate import certify
 from .market import Market
 from .randomness import Device
-from .simulation import simulate
+from .simulation import TOTALS, check_paths, simulate
 from .solution import Settings
 from .storage import Location, locate, write_atomically
 from .training import choose_settings, train
 
 VERSION = 1  # of a kept run; raise it when the same settings would give other results
-RESULTS = (
-    "mean_price",
-    "tonnes_offset",
-    "total_pnl",
-    "project_spending",
-    "friction_cost",
-    "regulator_revenue",
-    "outside_purchases",
-    "worst_gain",
-    "worst_gain_standard_error",
-    "gain_to_tolerance",
-)
+RESULTS = (*TOTALS, "worst_gain", "worst_gain_standard_error", "gain_to_tolerance")
 Row = dict[str, Any]
 
 
@@ -99,19 +88,16 @@ def sweep(
     for name, market in markets.items():
         checks.instance(f"markets[{name!r}]", market, Market)
     listed = list(seeds) if isinstance(seeds, Iterable) else []
-    listed = [checks.whole("a seed", seed, 0, 2**63 - 1) for seed in listed]
+    listed = [checks.whole("a seed", seed, 0, checks.MAX_SEED) for seed in listed]
     if not listed or len(set(listed)) < len(listed):
         raise ValueError(f"seeds is {seeds!r:.80}: give different seeds, such as (0, 1, 2).")
-    largest = max(market.steps * len(market.firms) for market in markets.values())
-    paths = checks.whole("paths", paths, 1, min(checks.MAX_PATHS, checks.MAX_CELLS // largest))
+    paths = min(check_paths(market, paths) for market in markets.values())
     effort = checks.number("effort", effort, 0, 1000, above=True)
     if n_jobs is None:
         n_jobs = joblib.parallel.get_active_backend()[1] or -1
     if checks.whole("n_jobs", n_jobs, -1024, 1024) == 0:
         raise ValueError("n_jobs is 0: give a number of workers, or -1 for one a core.")
-    settings = choose_settings(method, settings)[1]
-    if iterations is not None:
-        settings = replace(settings, iterations=iterations)
+    settings = choose_settings(method, settings, iterations)[1]
     runs = {(n, s): Run(m, s, settings, paths, effort) for n, m in markets.items() for s in listed}
 
     home = None if folder is None else locate(folder)

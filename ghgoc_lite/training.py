@@ -50,9 +50,7 @@ def train(
         FloatingPointError: The loss stopped being finite.
     """
     checks.instance("market", market, Market)
-    method, settings = choose_settings(method, settings)
-    if iterations is not None:
-        settings = replace(settings, iterations=iterations)
+    method, settings = choose_settings(method, settings, iterations)
     source = Source(seed, choose_device(device))
     learner = METHODS[method][0](market, settings, source)
     saved = None if checkpoint is None else Checkpoint(checkpoint, market, method, seed)
@@ -61,15 +59,16 @@ def train(
     return Solution(market, method, learner.settings, int(seed), history, policy)
 
 
-def choose_settings(method: str | None, settings: Settings | None) -> tuple[str, Settings]:
-    """The method and settings that `train` uses, given either, both or neither."""
+def choose_settings(
+    method: str | None, settings: Settings | None, iterations: int | None
+) -> tuple[str, Settings]:
+    """The method and settings that `train` uses, given any of its three arguments for them."""
     checks.choice("method", method, (*METHODS, None))
-    for name, (_, kind) in METHODS.items():
-        if method in (None, name) and (settings is None or isinstance(settings, kind)):
-            return name, settings or kind()
-    kinds = " or ".join(
-        kind.__name__ for name, (_, kind) in METHODS.items() if method in (None, name)
-    )
+    allowed = {name: kind for name, (_, kind) in METHODS.items() if method in (None, name)}
+    for name, kind in allowed.items():
+        if isinstance(chosen := kind() if settings is None else settings, kind):
+            return name, chosen if iterations is None else replace(chosen, iterations=iterations)
+    kinds = " or ".join(kind.__name__ for kind in allowed.values())
     raise ValueError(f"settings is {settings!r:.80}, with method={method!r}: give a {kinds}.")
 
 
