@@ -4,6 +4,7 @@ python -m benchmarks.auctions
 """
 
 from dataclasses import replace
+from functools import cache
 
 import pandas as pd
 
@@ -42,8 +43,9 @@ def measure(market: oc.Market) -> dict[str, float]:
 def main() -> None:
     """Record a row for each run, all from seed 0 and with the default settings."""
     runs = [("firms", n, auction(*[CHEAP] * (n // 2), *[DEAR] * (n // 2))) for n in (2, 4, 8, 16)]
-    runs += [("stock", percent, stocked(percent)) for percent in (0, 80, 90, 95, 100, 110)]
-    rows = [{"study": study, "value": value, **measure(market)} for study, value, market in runs]
+    runs += [("stock", percent, stocked(percent)) for percent in (0, 80, 85, 90, 95, 100, 110)]
+    solved = cache(measure)  # four firms, and a stock of zero, are one market
+    rows = [{"study": study, "value": value, **solved(market)} for study, value, market in runs]
     record("auctions.csv", pd.DataFrame(rows))
 
 
