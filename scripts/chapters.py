@@ -115,11 +115,16 @@ def code(book: NotebookNode) -> list[NotebookNode]:
 
 
 def run(book: NotebookNode, kernel: str = "python3") -> None:
-    """Execute a notebook in place, in an empty folder."""
-    with tempfile.TemporaryDirectory() as folder, patch.dict("os.environ", KERNEL_ENVIRONMENT):
+    """Execute a notebook in place, in an empty folder, with a kernel that opens no network port."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tempfile.TemporaryDirectory() as sockets,
+        patch.dict("os.environ", KERNEL_ENVIRONMENT),
+    ):
         client = NotebookClient(
             book, kernel_name=kernel, timeout=None, record_timing=False, coalesce_streams=True
         )
+        client.config.KernelManager.update(transport="ipc", ip=f"{sockets}/kernel")
         client.execute(cwd=folder)
 
 

@@ -1,5 +1,6 @@
 """The stored notebooks, read without running them; and the tools that make them."""
 
+import ast
 import dataclasses
 import importlib.util
 import inspect
@@ -168,6 +169,19 @@ def test_the_api_page_names_every_public_name_argument_and_field():
     assert wanted - set(re.findall(r"\w+", quoted)) == set()
     for name, limit in vars(oc.checks).items():
         assert not isinstance(limit, int) or f"{limit:,}" in page, name
+
+
+def test_the_reading_order_lists_every_file_and_none_imports_from_a_later_row():
+    section = (BOOK / "contributing.md").read_text("utf-8").split("## Reading the module")[1]
+    rows = section.split("\n## ")[0].splitlines()
+    place = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)`", row)}
+    files = {path.stem: path for path in (BOOK.parent / "ghgoc_lite").glob("[a-z]*.py")}
+    assert set(place) == set(files)
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                imported = [node.module] if node.module else [alias.name for alias in node.names]
+                assert all(place[other] <= place[name] for other in imported), (name, imported)
 
 
 def chapter(folder, name, *cells):
