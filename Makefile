@@ -8,6 +8,9 @@ WORKERS ?= 2
 BIN := .venv/bin
 ENVIRONMENT := .venv/installed
 
+# Python compiles what it imports, once; pip would spend a minute on files that nothing imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test book execute sync preview lint pages colab
 
 run: $(ENVIRONMENT)
@@ -46,7 +49,7 @@ $(BIN)/jupytext:
 # Matplotlib lists the fonts here, so that its notice of that reaches no chapter's output.
 $(ENVIRONMENT): requirements.txt pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet $$(grep '^torch==' requirements.txt)
-	$(BIN)/python -m pip install --quiet --requirement requirements.txt --editable .
+	$(BIN)/python -m pip install --quiet --no-compile $$(grep '^torch==' requirements.txt)
+	$(BIN)/python -m pip install --quiet --no-compile --requirement requirements.txt --editable .
 	$(BIN)/python -c 'import matplotlib.font_manager'
 	touch $@
