@@ -13,9 +13,8 @@ import pandas as pd
 import torch
 
 import ghgoc_lite as oc
-from ghgoc_lite.book import recorded
 
-from .printed_runs import narrow
+from .printed_runs import RUNS, narrow
 from .recording import MARKETS, record
 
 Row = dict[str, object]
@@ -50,7 +49,7 @@ def seeds() -> Iterator[Row]:
 def printed() -> Iterator[Row]:
     """The printed method in the open market, at 32 x 3. Seed 0 is the run of chapters 6 and 7."""
     for firms, market in MARKETS.items():
-        policy = oc.load(recorded(f"printed_{firms}_open.safetensors")).policy
+        policy = oc.load(RUNS[firms, "open"]).policy
         gains = oc.certify(market, policy, paths=1_024, repliers=("grid",), progress=False)
         yield {"firms": firms, "seed": 0, "iterations": 20_000, "worst_gain": gains["gain"].max()}
     yield quick(4, narrow(4, soft_clearing=False), 1)

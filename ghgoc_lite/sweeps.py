@@ -91,7 +91,8 @@ def sweep(
     listed = [checks.whole("a seed", seed, 0, checks.MAX_SEED) for seed in listed]
     if not listed or len(set(listed)) < len(listed):
         raise ValueError(f"seeds is {seeds!r:.80}: give different seeds, such as (0, 1, 2).")
-    paths = min(check_paths(market, paths) for market in markets.values())
+    largest = max(markets.values(), key=lambda market: market.steps * len(market.firms))
+    paths = check_paths(largest, paths)
     effort = checks.number("effort", effort, 0, 1000, above=True)
     if n_jobs is None:
         n_jobs = joblib.parallel.get_active_backend()[1] or -1
