@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ghgoc_lite import Firm, Market
-from ghgoc_lite.dynamics import Rules, start
-from ghgoc_lite.planner import Planner, interpolate
+from ghgoc_lite.model.dynamics import Rules, start
+from ghgoc_lite.plan import bellman, price_terms
+from ghgoc_lite.plan.planner import Planner, interpolate
 
 
 def opening_plan(market):
@@ -33,6 +34,58 @@ def test_smooth_interpolation_has_no_step_between_nodes():
     kink, row = torch.tensor([[0.0, 0, 0, 1, 2]]), torch.tensor([0, 0])
     height, slope = interpolate(kink, row, torch.tensor([1.4999, 1.5001]), smooth=True)
     assert height.diff().abs() < 1e-3 and slope.diff().abs() < 1e-3
+
+
+def test_the_price_response_is_the_sum_over_the_bridges_mean_path():
+    # With three steps left, an excess of 6 lifts prices of 40, 44 and 48 by 6, 4 and 2.
+    response = price_terms.price_response(torch.tensor([[40.0, 44, 48]]), depth=0.5)
+    assert 6 * response.pull[0] == pytest.approx(0.5 * (6 + 4 + 2))
+    extra_cash = 0.5 / 2 * (46**2 - 40**2 + 48**2 - 44**2 + 50**2 - 48**2)
+    assert response.cash(torch.tensor(6.0))[0, 0] == pytest.approx(extra_cash)
+
+
+@pytest.mark.parametrize(("expected", "without", "after"), [(0, 50, 47), (6, 53, 50)])
+def test_a_project_counts_the_sales_that_its_push_takes_away(expected, without, after):
+    # A push of 6 on the first of two steps takes 3 off the last price. A forecast of 50 is the
+    # price without the project if it expects none, and the price after it if it expects one.
+    forecast, depth = torch.tensor([[50.0, 50]]), 0.25
+    response = price_terms.price_response(forecast, depth)
+    later = price_terms.after_this_step(response, forecast, depth)
+    rules = Rules(calm(Firm(100, 2, 100)))
+    size, cost = price_terms.effective_project(rules, 6, torch.tensor([[expected, 0]]), later)
+    assert size[0].tolist() == pytest.approx([2 + depth * 3, 2])
+    assert cost[0].tolist() == pytest.approx([100 + depth / 2 * (without**2 - after**2), 100])
+
+
+def unit_grid():
+    """Slacks of 0, 1, ..., 20 credits for one firm."""
+    zero, one = torch.zeros(1, 1), torch.ones(1, 1)
+    return bellman.Grid(zero, one, torch.arange(21.0), seat=zero.long(), window=6)
+
+
+@pytest.mark.parametrize(
+    ("least", "most", "values"),
+    [(0, 9, [-375, -45, 0]), (0, 2, [-420, -70, 0]), (4, 9, [-375, -80, -80])],
+)
+def test_the_best_trade_stops_at_the_penalty_the_requirement_or_a_limit(least, most, values):
+    # It owes 10, and b credits cost 5 b**2. From 0 it would buy 5, from 7 buy 3, and from 12 none.
+    grid = unit_grid()
+    fines = -50 * (10 - grid.slack).relu()
+    before = bellman.before_trade(fines, grid, 0.1, torch.tensor(least), torch.tensor(most))
+    assert before[0, [0, 7, 12]].tolist() == pytest.approx(values)
+
+
+def test_shocks_cost_a_firm_on_the_penaltys_kink_and_no_other():
+    grid = unit_grid()
+    fines = -50 * (10 - grid.slack).relu()
+    before = bellman.before_shocks(fines, grid, torch.tensor([-2.0, 2])[:, None, None])
+    assert before[0, [5, 10, 15]].tolist() == [-250, -50, 0]
+
+
+def test_a_node_sits_on_each_firms_kink():
+    market = Market([Firm((7, 31), 2, 60), Firm(13)], friction=2, credit_limit=0.5)
+    slack = Planner(Rules(market)).grids[1].slack
+    assert (slack - torch.tensor([[15.5], [6.5]])).abs().amin(1).max() < 1e-9
 
 
 def test_a_firm_with_a_surplus_sells_it_evenly():

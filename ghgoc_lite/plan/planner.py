@@ -1,0 +1,252 @@
+"""Each firm's best plan, given a forecast of the price.
+
+A step's purchase is `depth * (marginal value - price)` credits, and its cash is
+`depth / 2 * (price**2 - marginal value**2)`. So it is as if the firm sold an amount that the price
+alone sets, and bought back an amount of its choice. The sales have a closed form (price_terms.py).
+The choice depends on a single number, the *slack*: the credits that the firm expects to hold on the
+next date if it buys nothing back and runs no project. So one table for each step, over the slack,
+holds the whole plan (bellman.py).
+
+A project also lowers the prices that follow it. To first order, that is a project of another size
+and cost on each step. The plan leaves out how rivals react, and how shocks move an auction's price.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..model.dynamics import Rules, State, start, surrender
+from . import bellman, price_terms
+from .price_terms import Response
+from .tables import interpolate, look_up
+
+__all__ = ["Plan", "Planner", "Terms", "interpolate", "look_up"]
+
+BISECTIONS = 7  # bring an auction's first forecast within 1% of the penalty; rounds do the rest
+
+
+class Terms(NamedTuple):
+    """What a plan needs to know about a step. Each is (firms, batch), or (firms, steps)."""
+
+    forecast: Tensor  # the mean price, in dollars a credit
+    offset: Tensor  # credits sold up to the next date at that price: the inventory less the slack
+    pull: Tensor  # further credits sold for each dollar of excess, the price less its forecast
+    luck: Tensor  # dollars that the sales earn, with no excess
+    lean: Tensor  # further dollars for each dollar of excess
+    bend: Tensor  # and for each squared dollar of excess
+    size: Tensor  # credits that a project adds to the slack, counting the lower prices after it
+    cost: Tensor  # dollars that it costs, likewise
+    first: Tensor  # the slack at the table's first node, in credits
+    spacing: Tensor  # credits between two nodes
+    banked_worth: Tensor  # the marginal value of the first credit kept on the next date
+    penalty: Tensor  # on the next date, in dollars a credit
+    usable: Tensor  # credits that the next date accepts
+
+
+class Plan(NamedTuple):
+    """The plan at a batch of states. Each tensor but `worth` is (firms, batch)."""
+
+    terms: Terms
+    excess: Tensor  # the price less its forecast, in dollars a credit
+    position: Tensor  # credits held, less those that the next date accepts
+    slack: Tensor  # credits
+    value: Tensor  # the mean cash still to come, in dollars
+    worth: Tensor  # (2, firms, batch) the marginal value, without and with a project now
+    gap: Tensor  # the advantage of generating: dollars that a project adds, net of its cost
+
+
+class Opening(NamedTuple):
+    """A period's first step, which is all that the period before it needs to know."""
+
+    value: Tensor  # (firms, nodes) over the slack, before the choice of a project
+    terms: Terms  # each (firms, 1)
+
+
+def slack_of(inventory: Tensor, terms: Terms, excess: Tensor) -> Tensor:
+    """The inventory less the mean sales up to the next date, in credits."""
+    return (inventory - terms.offset).addcmul(terms.pull, excess, value=-1)
+
+
+def with_sales(value: Tensor, terms: Terms, excess: Tensor) -> Tensor:
+    """A table's value plus the cash from those sales, `luck + lean * excess + bend * excess**2`."""
+    for_each_dollar = terms.lean.addcmul(terms.bend, excess)
+    return (value + terms.luck).addcmul(excess, for_each_dollar)
+
+
+class Planner(nn.Module):
+    """Every firm's tables. Call `tabulate` after changing `forecast` or `projects`."""
+
+    forecast: Tensor  # (firms, steps) the mean price; in an auction, the rivals' mean bid
+    projects: Tensor  # (firms, steps) the firm's own mean projects, which that price reflects
+    table: Tensor  # (steps + 1, firms, nodes) the value over the slack, before a step's trade
+    terms: Tensor  # (fields of `Terms`, firms, steps + 1)
+
+    def __init__(self, rules: Rules) -> None:
+        super().__init__()
+        market = rules.market
+        self.rules = rules
+        # A marginal value is a small difference of large values, so they are built in doubles.
+        self.exact = Rules(market, rules.device, torch.float64)
+        self.top = max(market.penalties)  # no credit is worth more
+        self.depth = price_terms.market_depth(rules)
+        self.seat = torch.arange(rules.firms, device=rules.device)[:, None]
+        self.shocks = bellman.standard_shocks(self.exact)
+        self.grids = [
+            bellman.slack_grid(self.exact, period, self.depth) for period in range(market.periods)
+        ]
+        pins = rules.penalty[:, None].expand(-1, market.steps_per_period).flatten()
+        self.register_buffer("forecast", pins.repeat(rules.firms, 1))
+        self.register_buffer("projects", torch.zeros_like(self.forecast))
+        self.register_buffer("table", None)
+        self.register_buffer("terms", None)
+        self.tabulate()
+
+    def forward(self, state: State) -> Plan:
+        """The plan at `state`, whose price and inventory may have leading axes."""
+        terms = Terms(*look_up(self.terms, state.step))
+        excess = self._excess(state.price, terms)
+        slack = slack_of(state.inventory, terms, excess)
+
+        without_and_with = torch.stack([slack, slack + terms.size])
+        node = without_and_with.sub_(terms.first).div_(terms.spacing)
+        row = state.step * self.rules.firms + self.seat
+        height, slope = interpolate(self.table, row, node, smooth=True)
+
+        advantage = height[1] - height[0] - terms.cost
+        return Plan(
+            terms=terms,
+            excess=excess,
+            position=state.inventory - terms.usable,
+            slack=slack,
+            value=with_sales(height[0] + advantage.relu(), terms, excess),
+            worth=slope / terms.spacing,
+            gap=advantage,
+        )
+
+    @torch.no_grad()
+    def tabulate(self) -> None:
+        """Work backwards from the end of the game, under the present forecast."""
+        market = self.rules.market
+        nodes = len(self.grids[0].index)
+        self.table = self.forecast.new_zeros(market.steps + 1, self.rules.firms, nodes)
+        columns: list[Tensor] = []
+        following = None
+        for period in reversed(range(market.periods)):
+            value, banked_worth = self._compliance_date(period, following)
+            terms, deviation = self._period_terms(period, banked_worth)
+            value = self._fill_period(period, value, terms, deviation)
+            columns.insert(0, torch.stack(terms))
+            following = Opening(value, Terms(*(term[:, :1] for term in terms)))
+        after_the_end = columns[-1][..., -1:]  # any finite terms will do
+        self.terms = torch.cat([*columns, after_the_end], 2).float()
+
+    def balance(self) -> None:
+        """In an auction, bisect for the share of the penalty at which the opening bids agree."""
+        pins = self.forecast.clone()
+        share = self.forecast.new_full((), 0.5)
+        move = 0.25
+        for _ in range(BISECTIONS):
+            self.forecast.copy_(share * pins)
+            self.tabulate()
+            mean_marginal_value = self(start(self.rules, 1)).worth.mean()
+            share = share + move * (mean_marginal_value - self.forecast[0, 0]).sign()
+            move /= 2
+
+    def _fill_period(self, period: int, value: Tensor, terms: Terms, deviation: Tensor) -> Tensor:
+        """The Bellman recursion, from the value on a period's date to that on its first step."""
+        grid = self.grids[period]
+        steps = self.rules.market.steps_per_period
+        least, most = self._purchase_limits(terms.forecast)
+        for k in reversed(range(steps)):
+            value = bellman.before_shocks(value, grid, self.shocks * deviation[:, k, None])
+            value = bellman.before_trade(value, grid, self.depth, least[k], most[k])
+            self.table[period * steps + k] = value
+            size, cost = terms.size[:, k, None], terms.cost[:, k, None]
+            value = bellman.before_project(value, grid, size, cost)
+        return value
+
+    def _purchase_limits(self, forecast: Tensor) -> tuple[Tensor, Tensor]:
+        """The fewest and the most credits that a step can buy back, both (steps, firms, 1, 1).
+
+        A limit on the rate of trade is applied as if the price were its forecast.
+        """
+        sold = self.depth * forecast.clamp(0, self.top).T[..., None, None]
+        limit = (self.rules.market.max_trade_rate or math.inf) * self.rules.dt
+        return sold - limit, sold + limit
+
+    def _compliance_date(self, period: int, following: Opening | None) -> tuple[Tensor, Tensor]:
+        """The value on the date that ends a period, when the slack is the inventory itself.
+
+        Returns:
+            The value before surrender, (firms, nodes) in dollars, and the marginal value of the
+            first credit banked, (firms, 1).
+        """
+        market = self.rules.market
+        owed = self.exact.requirement[:, period, None]
+        penalty = self.exact.penalty[period]
+        fine, kept = surrender(market, self.grids[period].slack, owed, penalty)
+        nothing = torch.zeros_like(owed)
+        if following is None:
+            return -fine, nothing
+        continuation, _ = self._open_period(following, kept, penalty)
+        _, banked_worth = self._open_period(following, nothing, penalty)
+        return continuation - fine, banked_worth if market.banking else nothing
+
+    def _open_period(
+        self, opening: Opening, inventory: Tensor, price: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The value and the marginal value of starting a period with this inventory and price."""
+        terms = opening.terms
+        excess = self._excess(price, terms)
+        node = (slack_of(inventory, terms, excess) - terms.first) / terms.spacing
+        height, slope = interpolate(opening.value, self.seat, node)
+        return with_sales(height, terms, excess), slope / terms.spacing
+
+    def _period_terms(self, period: int, banked_worth: Tensor) -> tuple[Terms, Tensor]:
+        """A period's terms, and the deviation of the shocks to its slack, each (firms, steps)."""
+        rules, market = self.exact, self.rules.market
+        forecast = self.forecast.split(market.steps_per_period, 1)[period].double()
+        projects = self.projects.split(market.steps_per_period, 1)[period]
+
+        response = self._response(forecast)
+        variance = price_terms.shock_variance(forecast, market.volatility)
+        sold, cash = price_terms.mean_sales(forecast, self.depth, variance, response)
+
+        push = (0 if rules.clearing else market.impact) * rules.project_size
+        expected_push = push * projects
+        later = price_terms.after_this_step(response, forecast, self.depth)
+        extra_sold, extra_cash = price_terms.sales_if_idle(expected_push, later)
+        size, cost = price_terms.effective_project(rules, push, expected_push, later)
+
+        terms = Terms(
+            forecast=forecast,
+            offset=sold + extra_sold,
+            pull=response.pull,
+            luck=cash + extra_cash,
+            lean=response.lean,
+            bend=response.bend,
+            size=size,
+            cost=cost,
+            first=self.grids[period].first,
+            spacing=self.grids[period].spacing,
+            banked_worth=banked_worth,
+            penalty=rules.penalty[period],
+            usable=market.credit_limit * rules.requirement[:, period, None],
+        )
+        deviation = price_terms.slack_deviation(rules, variance, response)
+        return Terms(*torch.broadcast_tensors(*terms)), deviation
+
+    def _response(self, forecast: Tensor) -> Response:
+        """The bridge's response. In an auction its shocks must move neither slack nor cash."""
+        response = price_terms.price_response(forecast, self.depth)
+        if not self.rules.clearing:
+            return response
+        nothing = torch.zeros_like(response.pull)
+        return response._replace(pull=nothing, bend=nothing)
+
+    def _excess(self, price: Tensor, terms: Terms) -> Tensor:
+        """The price less its forecast. An auction's last price says nothing about its next."""
+        excess = price - terms.forecast
+        return torch.zeros_like(excess) if self.rules.clearing else excess

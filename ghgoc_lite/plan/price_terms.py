@@ -1,0 +1,146 @@
+"""The part of a firm's trading that depends on the price, in closed form.
+
+On each step a firm buys `depth * (marginal value - price)` credits. Count that as two trades: it
+sells `depth * price` credits for `depth / 2 * price**2` dollars, whatever its plans, and buys
+some back. This file sums those *sales* from each step to the next compliance date.
+
+Every function works on one period. Its steps run along the last axis.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model.dynamics import Rules
+
+# A lone bidder cannot trade at all. This keeps its depth, by which we divide, above zero.
+LEAST_DEPTH_SHARE = 1e-3
+
+
+class Response(NamedTuple):
+    """What an excess, a price above its forecast, adds to the sales up to the next date."""
+
+    pull: Tensor  # credits for each dollar of excess
+    lean: Tensor  # dollars of cash for each dollar of excess
+    bend: Tensor  # dollars of cash for each squared dollar of excess
+
+    def cash(self, excess: Tensor) -> Tensor:
+        """The dollars that this excess adds."""
+        return self.lean * excess + self.bend * excess**2
+
+
+def market_depth(rules: Rules) -> float:
+    """The credits that a firm buys on one step, for each dollar of marginal value over the price.
+
+    In an auction a firm's own bid moves the price, which acts as (N + 1) / (N - 1) times the
+    friction. The price that it takes as given is then its rivals' mean bid.
+    """
+    share = 1.0
+    if rules.clearing:
+        share = max((rules.firms - 1) / (rules.firms + 1), LEAST_DEPTH_SHARE)
+    return rules.dt * share / rules.market.friction
+
+
+def remaining(terms: Tensor) -> Tensor:
+    """Each step's term, plus those of all the steps that follow it."""
+    return terms.flip(-1).cumsum(-1).flip(-1)
+
+
+def steps_left(forecast: Tensor) -> Tensor:
+    """The steps left in the period, the present one included: n, n - 1, ..., 1."""
+    return torch.arange(forecast.shape[-1], 0, -1, device=forecast.device, dtype=forecast.dtype)
+
+
+def price_response(forecast: Tensor, depth: float) -> Response:
+    """What an excess on each step does to the sales, on that step and after it.
+
+    The bridge keeps j / m of an excess when j of the m steps are left.
+
+    Args:
+        forecast: The mean price in dollars a credit, (firms, steps).
+        depth: Credits that one step trades for each dollar of price.
+    """
+    m = steps_left(forecast)
+    pull = depth * (m + 1) / 2
+    lean = depth * remaining(forecast * m) / m
+    bend = depth * (m + 1) * (2 * m + 1) / (12 * m)
+    return Response(pull, lean, bend)
+
+
+def after_this_step(response: Response, forecast: Tensor, depth: float) -> Response:
+    """The response less the present step's share: a project moves only the prices that follow."""
+    pull = response.pull - depth
+    lean = response.lean - depth * forecast
+    bend = response.bend - depth / 2
+    return Response(pull, lean, bend)
+
+
+def shock_variance(forecast: Tensor, volatility: float) -> Tensor:
+    """The variance of the bridge's move on each step, (steps,) in dollars squared.
+
+    It is zero on the last step, where the price meets its pin.
+    """
+    m = steps_left(forecast)
+    dt = 1 / len(m)
+    return volatility**2 * dt * (m - 1) / m
+
+
+def mean_sales(
+    forecast: Tensor, depth: float, variance: Tensor, response: Response
+) -> tuple[Tensor, Tensor]:
+    """The mean sales from each step to the next date, if the price is now at its forecast.
+
+    A shock is the next step's excess. Its mean is zero, so only its square earns anything.
+
+    Returns:
+        The credits sold and the dollars earned, both (firms, steps).
+    """
+    credits_sold = remaining(depth * forecast)
+    from_the_forecast = remaining(depth / 2 * forecast**2)
+    from_shocks = remaining(variance * _on_next_step(response.bend))
+    return credits_sold, from_the_forecast + from_shocks
+
+
+def slack_deviation(rules: Rules, variance: Tensor, response: Response) -> Tensor:
+    """The standard deviation of each step's shock to the slack, (firms, steps) in credits."""
+    from_price = variance * _on_next_step(response.pull) ** 2
+    from_emissions = rules.requirement_volatility**2 * rules.dt
+    return (from_price + from_emissions).sqrt()
+
+
+def _on_next_step(terms: Tensor) -> Tensor:
+    """Each step's successor. The last step has none, and gets zero."""
+    return torch.nn.functional.pad(terms[..., 1:], (0, 1))
+
+
+def sales_if_idle(expected_push: Tensor, later: Response) -> tuple[Tensor, Tensor]:
+    """What a firm adds to its mean sales by running none of the projects that the forecast expects.
+
+    Args:
+        expected_push: Dollars by which the forecast has the firm lower the price, (firms, steps).
+        later: The response of the steps after each one.
+
+    Returns:
+        The extra credits sold and dollars earned up to the next date, both (firms, steps).
+    """
+    return remaining(later.pull * expected_push), remaining(later.cash(expected_push))
+
+
+def effective_project(
+    rules: Rules, push: Tensor, expected_push: Tensor, later: Response
+) -> tuple[Tensor, Tensor]:
+    """A project that lowers the price, as one of another size and cost that does not.
+
+    Args:
+        rules: The market, for the project's real size and cost.
+        push: Dollars by which one project lowers the price, (firms, 1).
+        expected_push: The part of that which is already in the forecast, (firms, steps).
+        later: The response of the steps after each one.
+
+    Returns:
+        The size in credits and the cost in dollars, both (firms, steps).
+    """
+    credits_not_sold = later.pull * push
+    cash_forgone = later.cash(expected_push) - later.cash(expected_push - push)
+    return rules.project_size + credits_not_sold, rules.project_cost + cash_forgone
