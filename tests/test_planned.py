@@ -1,0 +1,181 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from devices import strict_device
+from games import markets
+from hypothesis import given, settings
+
+import ghgoc_lite as oc
+from ghgoc_lite import Firm, Market
+from ghgoc_lite.model.dynamics import Rules, State, draw_noise, start, step
+from ghgoc_lite.model.nash import nash_orders
+from ghgoc_lite.model.randomness import Source
+from ghgoc_lite.plan.planned import Planned, covers
+from ghgoc_lite.plan.policy import PlannedPolicy
+
+
+def solve(market, method="planned", **options):
+    return oc.train(market, method=method, device="cpu", progress=False, **options).policy
+
+
+def worst(market, policy):
+    table = oc.certify(market, policy, paths=256, effort=0.1, progress=False)
+    return (table["gain"] / table["tolerance"]).max()
+
+
+def short_game(*firms, **rules):
+    return Market(firms, **{"friction": 2, "steps_per_period": 12, **rules})
+
+
+def tiny_game(pricing, doubt):
+    firms = Firm(5, 1, 20, requirement_volatility=doubt), Firm(5), Firm(5)
+    return short_game(*firms, periods=1, steps_per_period=2, impact=0.5, pricing=pricing)
+
+
+covered = pytest.mark.parametrize(
+    "market",
+    [tiny_game("bridge", 0), tiny_game("bridge", 1), tiny_game("clearing", 0)],
+    ids=["bridge", "uncertain bridge", "auction"],
+)
+
+
+@covered
+def test_the_planned_method_has_no_networks(market):
+    solver = Planned(market, oc.PlannedSettings(), Source(0))
+    assert not list(solver.parameters())
+    assert not list(solve(market, iterations=2).parameters())
+
+
+def test_its_settings_choose_the_method():
+    chosen = oc.PlannedSettings(iterations=3)
+    solution = oc.train(tiny_game("bridge", 0), settings=chosen, progress=False)
+    assert (solution.method, solution.settings) == ("planned", chosen)
+    assert solution.history["iteration"].tolist() == [3]
+
+
+@pytest.mark.parametrize("rounds", [0, 2.5, "many"])
+def test_an_impossible_number_of_rounds_is_refused(rounds):
+    with pytest.raises(ValueError, match=f"iterations is {rounds!r}"):
+        oc.PlannedSettings(iterations=rounds)
+
+
+def test_an_auction_with_uncertain_emissions_is_refused_with_the_field_the_firm_and_a_remedy():
+    firms = Firm(5, name="Mill"), Firm(5, name="Kiln", requirement_volatility=1.5)
+    with pytest.raises(ValueError, match="requirement_volatility of Kiln is 1.5") as refusal:
+        solve(short_game(*firms, pricing="clearing"))
+    assert "pricing='clearing'" in str(refusal.value)
+    assert "leave method out, or use method='learned'" in str(refusal.value)
+
+
+@covered
+@pytest.mark.parametrize("iterations", [1, 7, 250, None])
+def test_the_default_method_gives_the_same_policy_whatever_its_iterations(market, iterations):
+    planned = solve(market, seed=3)
+    default = solve(market, method=None, seed=3, iterations=iterations)
+    torch.testing.assert_close(default.state_dict(), planned.state_dict(), atol=0, rtol=0)
+    ours, theirs = (oc.simulate(market, policy, 8).pnl for policy in (default, planned))
+    assert torch.equal(ours, theirs)
+
+
+@covered
+def test_a_round_stays_on_its_device_and_never_waits_for_it(market):
+    source = Source(0, "meta")
+    solver = Planned(market, oc.PlannedSettings(), source)
+    with strict_device():
+        report = solver.iterate(0, source)
+    assert report.is_meta and report.shape == (len(solver.columns),)
+
+
+def test_under_clearing_no_firm_would_change_the_bid_that_the_nash_operator_gives_it():
+    market = short_game(*[Firm(0)] * 3, pricing="clearing")
+    rules, worth = Rules(market), torch.tensor([[20.0], [35], [50]])
+    bids = nash_orders(market, torch.zeros(1), worth)
+    tried = bids + torch.linspace(-2, 2, 41)
+    noise, none = draw_noise(rules, 41, Source(0)), torch.zeros(3, 41)
+    outcome = step(rules, start(rules, 41), tried, none, noise, (bids, none))
+    assert (outcome.cash + worth * outcome.rate * rules.dt).argmax(1).tolist() == [20] * 3
+
+
+def test_a_lone_firm_depresses_the_price_before_it_buys():
+    # A project saves nothing by itself: its only use is to lower the price.
+    market = short_game(Firm(60, 2, 100), impact=1.5, periods=1)
+    policy, reference = solve(market), oc.reference_equilibrium(market, sweeps=1)
+    ours, best = (oc.simulate(market, p, 500).pnl.mean() + 3000 for p in (policy, reference))
+    assert best > 10 and ours > 0.97 * best
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        {"credit_limit": 0.5},
+        {"banking": False},
+        {"penalty": (40, 60), "initial_price": 30},
+        {"max_trade_rate": 8},
+    ],
+    ids=str,
+)
+def test_the_planner_keeps_its_accuracy_under_each_rule(rules):
+    firms = Firm((20, 30), 3, 75), Firm(25, opening_stock=30), Firm(10, 1, 60)
+    market = short_game(*firms, impact=0.1, **rules)
+    assert worst(market, solve(market)) < 1
+
+
+def test_a_tie_between_generating_and_paying_ends_normally_with_no_gain():
+    market = replace(oc.four_firms(), impact=0, steps_per_period=12)
+    assert worst(market, solve(market)) < 0.2
+
+
+def test_the_four_firms_in_tonnes_have_the_same_solution_scaled():
+    market, k = replace(oc.four_firms(), steps_per_period=12), 10_000
+    firms = [Firm(k * f.requirement, k * f.project_size, k * f.project_cost) for f in market.firms]
+    tonnes = replace(market, firms=firms, friction=market.friction / k, impact=market.impact / k)
+    small, large = (oc.simulate(m, solve(m), 500).pnl.mean(0) for m in (market, tonnes))
+    assert (small + 2500 > 20).all()
+    torch.testing.assert_close(large / k, small, atol=1, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("firms", "price", "rate"),
+    [
+        ([Firm(5, 1, 20)] * 2 + [Firm(40)] * 2, 35, -5.625),
+        ([Firm(25), Firm(30), Firm(40)], 50, 0),
+        ([Firm(10, opening_stock=60), Firm(15, opening_stock=80)], 0, 0),
+    ],
+    ids=["two cheap and two dear", "all short", "glut"],
+)
+def test_an_auction_reaches_the_equilibrium_found_by_hand(firms, price, rate):
+    market = Market(firms, friction=2, pricing="clearing")
+    paths = oc.simulate(market, solve(market), 2)
+    assert paths.totals()["mean_price"] == pytest.approx(price, abs=1)
+    assert paths.rate[..., 0].mean().item() == pytest.approx(rate, rel=0.1, abs=0.1)
+
+
+def test_no_firm_gains_in_an_auction_of_unequal_costs_and_whole_projects():
+    firms = Firm(25, 4, 80), Firm(25, 3, 100), Firm(25, 2, 93), Firm(25, 1, 60)
+    market = short_game(*firms, pricing="clearing")
+    assert worst(market, solve(market)) < 1
+
+
+def test_the_last_auction_of_a_game_settles_at_the_price_found_by_hand():
+    # The buyer stays short, and values a credit at 50. The seller must part with exactly half a
+    # credit in a twelfth of a year: a rate of 6 = (1 / 2) (50 - S) / 2, so S = 26.
+    market = short_game(Firm(40), Firm(10), periods=1, pricing="clearing")
+    state = State(torch.tensor([11]), torch.tensor([50.0]), torch.tensor([[0], [10.5]]))
+    bids, _ = PlannedPolicy(Rules(market)).act(state)
+    assert bids.mean().item() == pytest.approx(26, abs=0.5)
+
+
+def test_class_mates_that_swap_inventories_swap_actions():
+    policy = solve(oc.eight_firms(), iterations=5)
+    states = torch.tensor([[0.75, 44.0, 10, 95, 5, 6, 7, 8, 9, 3]])
+    swapped = policy(states[:, [0, 1, 3, 2, 4, 5, 6, 7, 8, 9]])
+    torch.testing.assert_close(swapped[:, [1, 0]], policy(states)[:, :2])
+    assert (swapped[0, 0, 0] - swapped[0, 1, 0]).abs() > 1
+
+
+@pytest.mark.filterwarnings("ignore:The price is negative")
+@settings(derandomize=True, deadline=None, max_examples=25)
+@given(markets().filter(covers))
+def test_any_small_market_that_it_covers_gives_finite_cash(market):
+    assert oc.simulate(market, solve(market, iterations=2), 4).pnl.isfinite().all()
