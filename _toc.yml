@@ -25,6 +25,9 @@ parts:
       - file: book/12_uncertain_emissions
       - file: book/13_regulator
       - file: book/14_your_market
+  - caption: The exact answer
+    chapters:
+      - file: book/15_planner
   - caption: Appendices
     chapters:
       - file: book/notation

@@ -1,73 +1,85 @@
-"""The paper's two markets: gains over seeds, and against training time.
+"""The paper's two markets: each method's gains over seeds, and the gain as learning goes.
 
-python -m benchmarks.equilibria [seeds] [printed] [time]
+python -m benchmarks.equilibria [4] [8]
+
+Seed 0's learned solution is kept too, for the chapters that have no time to train it.
 """
 
+import copy
 import sys
 import time
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+from unittest.mock import patch
 
 import pandas as pd
 import torch
 
 import ghgoc_lite as oc
+from ghgoc_lite.book import RECORDED
+from ghgoc_lite.evaluate.simulation import Policy
+from ghgoc_lite.learn.learned import Learned
+from ghgoc_lite.model.randomness import Source
 
-from .printed_runs import RUNS, narrow
-from .recording import MARKETS, record
+from .recording import MARKETS, quick_gain, record, savings
 
+SEEDS = {"learned": range(10), "planned": range(3)}
+MARKS = 25, 100, 250, 500, 1_000, 1_750, 2_500  # iterations after which a run is certified
 Row = dict[str, object]
 
 
-def run(firms: int, settings: object, seed: int, **certifying: object) -> Row:
-    """Train on one thread, and certify. Seconds are the processor's, so other work adds none."""
-    market, began = MARKETS[firms], time.process_time()
-    policy = oc.train(market, seed, settings=settings, device="cpu", progress=False).policy
-    seconds = time.process_time() - began
-    gains = oc.certify(market, policy, seed, progress=False, **certifying)
-    saving = oc.simulate(market, policy, 4_000).pnl.mean(0) + 50 * torch.tensor(
-        market.requirements
-    ).sum(1)
-    row = {"firms": firms, "seed": seed, "iterations": settings.iterations, "seconds": seconds}
-    row |= {"worst_gain": gains["gain"].max(), "least_saving": saving.min().item()}
-    row |= {"most_saving": saving.max().item()}
+def judge(firms: int, policy: Policy, **known: object) -> Row:
+    """Certify with the default settings, and sum up the firms' savings."""
+    market = MARKETS[firms]
+    gains = oc.certify(market, policy, known["seed"], progress=False)
+    worst = gains.loc[gains["gain"].idxmax()]
+    row = {"firms": firms, **known, "worst_gain": worst["gain"]}
+    row |= {"standard_error": worst["standard_error"]}
+    row |= {"mean_saving": savings(market, policy).mean().item()}
     print(row, flush=True)
     return row
 
 
-quick = partial(run, repliers=("grid",), paths=1_024)
+def train_and_watch(firms: int, method: str, seed: int) -> tuple[oc.Solution, dict[int, Policy]]:
+    """Train with the default settings, and keep a copy of a learner's policy at each mark."""
+    iterate, copies = Learned.iterate, {}
+
+    def watched(learner: Learned, iteration: int, source: Source) -> torch.Tensor:
+        report = iterate(learner, iteration, source)
+        if iteration + 1 in MARKS:
+            copies[iteration + 1] = copy.deepcopy(learner.policy).requires_grad_(False)
+        return report
+
+    with patch.object(Learned, "iterate", watched):
+        return oc.train(MARKETS[firms], seed, method=method, device="cpu", progress=False), copies
 
 
-def seeds() -> Iterator[Row]:
-    """The paired method with its default settings."""
-    for firms in 8, 4:
-        for seed in range(5):
-            yield run(firms, oc.PairedSettings(), seed)
+def record_curve(firms: int, copies: dict[int, Policy]) -> None:
+    """The grid's worst gain at each mark of one run."""
+    gains = [quick_gain(MARKETS[firms], policy) for policy in copies.values()]
+    record(f"learning_{firms}.csv", pd.DataFrame({"iteration": list(copies), "worst_gain": gains}))
 
 
-def printed() -> Iterator[Row]:
-    """The printed method in the open market, at 32 x 3. Seed 0 is the run of chapters 6 and 7."""
-    for firms, market in MARKETS.items():
-        policy = oc.load(RUNS[firms, "open"]).policy
-        gains = oc.certify(market, policy, paths=1_024, repliers=("grid",), progress=False)
-        yield {"firms": firms, "seed": 0, "iterations": 20_000, "worst_gain": gains["gain"].max()}
-    yield quick(4, narrow(4, soft_clearing=False), 1)
-
-
-def against_time() -> Iterator[Row]:
-    """Shorter runs of both methods on the four firms. `seeds` and `printed` hold the full ones."""
-    for iterations in 1, 100, 300, 3_000:
-        yield {"method": "paired"} | quick(4, oc.PairedSettings(iterations=iterations), 0)
-    for iterations in 300, 1_500, 6_000:
-        yield {"method": "paper"} | quick(4, replace(narrow(4, False), iterations=iterations), 0)
+def record_market(firms: int) -> None:
+    """Seconds are the processor's, on one thread, so other work adds none."""
+    rows = []
+    for method, seeds in SEEDS.items():
+        for seed in seeds:
+            began = time.process_time()
+            solution, copies = train_and_watch(firms, method, seed)
+            seconds = time.process_time() - began
+            rows.append(judge(firms, solution.policy, method=method, seed=seed, seconds=seconds))
+            if (method, seed) == ("learned", 0):
+                solution.save(RECORDED / f"learned_{firms}.safetensors")
+                record_curve(firms, copies)
+    reference = oc.reference_equilibrium(MARKETS[firms])
+    saving = savings(MARKETS[firms], reference).mean().item()
+    rows.append({"firms": firms, "method": "reference", "seed": 0, "mean_saving": saving})
+    record(f"equilibria_{firms}.csv", pd.DataFrame(rows))
 
 
 def main() -> None:
     torch.set_num_threads(1)
-    parts = {"seeds": seeds, "printed": printed, "time": against_time}
-    for name in sys.argv[1:] or parts:
-        record(f"equilibria_{name}.csv", pd.DataFrame(parts[name]()))
+    for firms in sys.argv[1:] or MARKETS:
+        record_market(int(firms))
 
 
 if __name__ == "__main__":

@@ -1,40 +1,65 @@
 """Train with the default settings on generated markets, and certify each.
 
-python -m benchmarks.markets [--first SEED] [--open N] [--rules N] [--clearing N] [--uncertain N]
+python -m benchmarks.markets [--method learned] [--first SEED] [--open N] [--rules N] ...
 
-The solver was tuned on seeds below 10, so the recorded table starts at 100.
+The solvers were tuned on seeds below 10, so the recorded tables start at 100. The learned method
+is tried under the bridge alone.
 """
 
 import argparse
 
+import pandas as pd
+import torch
+
 import ghgoc_lite as oc
 
 from .market_generator import random_market
-from .recording import record
+from .recording import record, savings
 
 COUNTS = {"open": 10, "rules": 3, "clearing": 4, "uncertain": 4}
+FILES = {"paired": "markets.csv", "learned": "markets_learned.csv"}
+SHARE_OF_SAVING = 0.01  # a learner's allowance is this much of a firm's saving, or its tolerance
+
+
+def solve(name: str, market: oc.Market, method: str) -> dict[str, object]:
+    """The worst gain in dollars, against the firm's tolerance, and against its allowance."""
+    policy = oc.train(market, method=method, device="cpu", progress=False).policy
+    gains = oc.certify(market, policy, effort=0.5, progress=False)
+    saved = savings(market, policy, paths=200).numpy()
+    allowance = gains["tolerance"].clip(lower=SHARE_OF_SAVING * saved)
+    row = {
+        "scenario": name,
+        "worst_gain": gains["gain"].max(),
+        "gain_to_tolerance": (gains["gain"] / gains["tolerance"]).max(),
+        "gain_to_allowance": (gains["gain"] / allowance).max(),
+        "pricing": market.pricing,
+        "firms": len(market.firms),
+        "periods": market.periods,
+        "steps_per_period": market.steps_per_period,
+    }
+    print(row, flush=True)
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--method", choices=FILES, default="paired")
     parser.add_argument("--first", type=int, default=100)
-    parser.add_argument("--jobs", type=int)
     for family, count in COUNTS.items():
         parser.add_argument(f"--{family}", type=int, default=count)
-    arguments = parser.parse_args()
+    options = parser.parse_args()
+    torch.set_num_threads(1)
     markets = {
         f"{family} {seed}": random_market(seed, family)
         for family in COUNTS
-        for seed in range(arguments.first, arguments.first + getattr(arguments, family))
+        for seed in range(options.first, options.first + getattr(options, family))
     }
-    table = oc.sweep(markets, folder="_build/runs", n_jobs=arguments.jobs, paths=100, effort=0.5)
-    table = table[["scenario", "error", "worst_gain", "gain_to_tolerance"]].assign(
-        pricing=[market.pricing for market in markets.values()],
-        firms=[len(market.firms) for market in markets.values()],
-        periods=[market.periods for market in markets.values()],
-        steps_per_period=[market.steps_per_period for market in markets.values()],
-    )
-    record("markets.csv", table)
+    rows = [
+        solve(name, market, options.method)
+        for name, market in markets.items()
+        if options.method == "paired" or market.pricing == "bridge"
+    ]
+    record(FILES[options.method], pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

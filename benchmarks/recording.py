@@ -1,11 +1,28 @@
 """What the benchmarks share: the paper's markets, and the place where results are kept."""
 
 import pandas as pd
+import torch
 
 import ghgoc_lite as oc
 from ghgoc_lite.book import RECORDED
+from ghgoc_lite.evaluate.simulation import Policy
+from ghgoc_lite.model.dynamics import Rules, start
+from ghgoc_lite.model.penalty import liability
 
 MARKETS = {4: oc.four_firms(), 8: oc.eight_firms()}
+
+
+def savings(market: oc.Market, policy: Policy, paths: int = 4_000) -> torch.Tensor:
+    """Each firm's mean P&L above that of doing nothing, in dollars. All policies share shocks."""
+    rules = Rules(market, dtype=torch.float64)
+    fines = liability(rules, start(rules, 1))[:, 0]
+    return oc.simulate(market, policy, paths).pnl.mean(0) + fines
+
+
+def quick_gain(market: oc.Market, policy: Policy, seed: int = 0) -> float:
+    """The worst gain that the grid alone finds, on 1,024 paths."""
+    gains = oc.certify(market, policy, seed, paths=1_024, repliers=("grid",), progress=False)
+    return gains["gain"].max()
 
 
 def record(name: str, table: pd.DataFrame, show: bool = True) -> None:

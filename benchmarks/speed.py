@@ -23,8 +23,8 @@ from torch import Tensor
 
 import ghgoc_lite as oc
 from ghgoc_lite.book import RECORDED
-from ghgoc_lite.networks import StackedNetwork
-from ghgoc_lite.randomness import Source
+from ghgoc_lite.learn.networks import StackedNetwork
+from ghgoc_lite.model.randomness import Source
 from ghgoc_lite.solution import METHODS
 
 from .recording import MARKETS, record

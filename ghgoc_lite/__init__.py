@@ -4,24 +4,29 @@ import importlib
 from types import ModuleType
 
 from .canada import canada_charges
-from .certificate import certify
-from .firm_table import read_firms
-from .grid import reference_equilibrium
-from .market import Firm, Market
-from .nash_dqn import PaperSettings
-from .paired import PairedSettings
+from .compat import import_paths
+from .default_method import PairedSettings
+from .evaluate.certificate import certify
+from .evaluate.grid import reference_equilibrium
+from .evaluate.simulation import Paths, simulate
+from .files.firm_table import read_firms
+from .learn.learned import LearnedSettings
+from .learn.nash_dqn import PaperSettings
+from .model.market import Firm, Market
 from .paper import eight_firms, four_firms, published_table
-from .simulation import Paths, simulate
+from .plan.planned import PlannedSettings
 from .solution import Solution, load
 from .sweeps import sweep
 from .training import train
 
 __all__ = [
     "Firm",
+    "LearnedSettings",
     "Market",
     "PairedSettings",
     "PaperSettings",
     "Paths",
+    "PlannedSettings",
     "Solution",
     "canada_charges",
     "certify",
@@ -35,6 +40,8 @@ __all__ = [
     "sweep",
     "train",
 ]
+
+import_paths.install()
 
 
 def __getattr__(name: str) -> ModuleType:

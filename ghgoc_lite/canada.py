@@ -1,6 +1,6 @@
 """Canada's schedule of charges, as a preset for `Market.penalty`."""
 
-from . import checks
+from .model import checks
 
 _FIRST_YEAR, _LAST_YEAR = 2019, 2030
 _CHARGES = (20, 30, 40, 50, 65, 80, 95, 110, 125, 140, 155, 170)

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from . import checks
-from .market import Firm, Market
+from .model import checks
+from .model.market import Firm, Market
 
 _NAMES = ("One", "Two", "Three", "Four", "Five", "Six", "Seven", "Eight")
 

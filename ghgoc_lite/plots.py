@@ -18,9 +18,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from . import checks
-from .market import Market
-from .simulation import Paths
+from .evaluate.simulation import Paths
+from .model import checks
+from .model.market import Market
 
 __all__ = ["colours", "gains", "generation", "inventories", "losses", "pnl", "price", "trade_rates"]
 

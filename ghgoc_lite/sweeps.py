@@ -5,7 +5,7 @@ import json
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,18 @@ import pandas as pd
 import torch
 from tqdm import tqdm
 
-from . import checks
-from .certificate import certify
-from .market import Market
-from .randomness import Device
-from .simulation import TOTALS, check_paths, simulate
-from .solution import Settings
-from .storage import Location, locate, write_atomically
-from .training import choose_settings, train
+from .compat import format_1
+from .evaluate.certificate import certify
+from .evaluate.simulation import TOTALS, check_paths, simulate
+from .files.storage import Location, locate, write_atomically
+from .methods import Settings, choose_settings
+from .model import checks
+from .model.market import Market
+from .model.randomness import Device
+from .recipe import Recipe
+from .training import train
 
-VERSION = 1  # of a kept run; raise it when the same settings would give other results
+VERSION = 2  # of a kept run's file
 RESULTS = (*TOTALS, "worst_gain", "worst_gain_standard_error", "gain_to_tolerance")
 Row = dict[str, Any]
 
@@ -32,15 +34,24 @@ Row = dict[str, Any]
 class Run:
     """Everything that decides a row's numbers. The scenario's name is not part of it."""
 
-    market: Market
-    seed: int
-    settings: Settings
+    recipe: Recipe
     paths: int
     effort: float
 
+    def to_record(self) -> dict[str, Any]:
+        """Plain values, fit for JSON."""
+        return self.recipe.to_record() | {"paths": self.paths, "effort": self.effort}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], version: int) -> "Run":
+        """The inverse of `to_record`, for a file of any format version."""
+        if version == 1:
+            record = record | {"method": format_1.sweep_method(record["settings"])}
+        return cls(Recipe.from_record(record), record["paths"], record["effort"])
+
     def file(self, folder: Path) -> Path:
         """Where this run, and no other, is kept."""
-        digest = hashlib.sha256(json.dumps([VERSION, asdict(self)]).encode()).hexdigest()
+        digest = hashlib.sha256(json.dumps([VERSION, self.to_record()]).encode()).hexdigest()
         return folder / f"{digest[:32]}.json"
 
 
@@ -70,7 +81,8 @@ def sweep(
         markets: Each scenario's name and market.
         seeds: A run trains, simulates and certifies with its seed.
         folder: Keeps each finished run, so that a restart does only the rest. A run that failed,
-            or whose market or settings changed, is done again. Workers need no access to it.
+            or whose market or settings changed, is done again. A run that an earlier release
+            kept is read as it is. Workers need no access to the folder.
         n_jobs: Worker processes. By default what `joblib.parallel_config` says, or one a core.
         paths: Games in each simulation.
         progress: Whether to show a progress bar.
@@ -98,13 +110,18 @@ def sweep(
         n_jobs = joblib.parallel.get_active_backend()[1] or -1
     if checks.whole("n_jobs", n_jobs, -1024, 1024) == 0:
         raise ValueError("n_jobs is 0: give a number of workers, or -1 for one a core.")
-    settings = choose_settings(method, settings, iterations)[1]
-    runs = {(n, s): Run(m, s, settings, paths, effort) for n, m in markets.items() for s in listed}
+    method, settings = choose_settings(method, settings, iterations)
+    runs = {
+        (name, seed): Run(Recipe(market, method, settings, seed), paths, effort)
+        for name, market in markets.items()
+        for seed in listed
+    }
 
     home = None if folder is None else locate(folder)
     if home:
         home.mkdir(parents=True, exist_ok=True)  # so that a bad path fails before any work is done
-    rows = {run: _recall(run.file(home)) if home else {} for run in runs.values()}
+    kept = dict(_kept_runs(home)) if home else {}
+    rows = {run: kept.get(run, {}) for run in runs.values()}
     todo = [run for run, row in rows.items() if not row]
     bar = tqdm(
         desc="Sweeping",
@@ -117,7 +134,7 @@ def sweep(
         for run, row in _solve_all(todo, n_jobs, device):
             rows[run] = row
             if home and "error" not in row:
-                record = {"version": VERSION, "run": asdict(run), "results": row}
+                record = {"version": VERSION, "run": run.to_record(), "results": row}
                 write_atomically(run.file(home), json.dumps(record).encode())
             bar.update()
 
@@ -128,13 +145,19 @@ def sweep(
     return table.join(pd.DataFrame([rows[run] for run in runs.values()], columns=RESULTS))
 
 
-def _recall(file: Path) -> Row:
-    """A kept run's results, or nothing if its file is missing or damaged."""
-    try:
-        results = json.loads(file.read_bytes())["results"]
-        return {name: float(results[name]) for name in RESULTS}
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
-        return {}
+def _kept_runs(folder: Path) -> Iterator[tuple[Run, Row]]:
+    """Each run that `folder` holds, with its results. A damaged or foreign file is passed over.
+
+    A run is known by what its file says, so a field added since it was kept changes nothing.
+    """
+    for file in sorted(folder.glob("*.json")):
+        try:
+            record = json.loads(file.read_bytes())
+            run = Run.from_record(record["run"], record["version"])
+            row = {name: float(record["results"][name]) for name in RESULTS}
+        except (OSError, ValueError, KeyError, TypeError):
+            continue
+        yield run, row
 
 
 def _solve_all(runs: list[Run], n_jobs: int, device: Device | None) -> Iterator[tuple[Run, Row]]:
@@ -158,11 +181,11 @@ def _solve_all(runs: list[Run], n_jobs: int, device: Device | None) -> Iterator[
 
 def _solve(run: Run, device: Device | None) -> tuple[Run, Row]:
     """One run, on a worker."""
-    market, seed = run.market, run.seed
+    market, seed = run.recipe.market, run.recipe.seed
     try:
         with _one_thread():
             policy = train(
-                market, seed, settings=run.settings, device=device, progress=False
+                market, seed, settings=run.recipe.settings, device=device, progress=False
             ).policy
             totals = simulate(market, policy, run.paths, seed).totals()
             gains = certify(market, policy, seed, effort=run.effort, progress=False)

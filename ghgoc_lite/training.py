@@ -1,23 +1,24 @@
-"""The one training loop, for either method."""
+"""The one training loop, for every method."""
 
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import pandas as pd
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from . import checks
-from .learner import Learner
-from .market import Market
-from .randomness import Device, Source, choose_device
-from .solution import METHODS, Checkpoint, Settings, Solution
-from .storage import Location
+from .checkpoint import Checkpoint
+from .files.storage import VERSION, Location
+from .methods import Settings, Solver, choose_settings
+from .model import checks
+from .model.market import Market
+from .model.randomness import Device, Source, choose_device
+from .recipe import Recipe
+from .solution import Solution
 
 REPORT_EVERY = 100  # iterations between transfers from the device, and so rows of the history
 SAVE_EVERY = 10.0  # seconds between checkpoints
@@ -39,9 +40,11 @@ def train(
     Args:
         market: The game.
         seed: The same seed, on the same machine and number of threads, gives the same solution.
-        method: "paired", the default, or "paper", the algorithm as printed.
-        iterations: Gradient steps, in place of the number in the settings.
-        settings: A `PairedSettings` or a `PaperSettings`, which also chooses the method.
+        method: "learned" trains networks alone, by paired trials. "planned" is dynamic
+            programming alone, and refuses a market that it does not cover. "paired", the default,
+            plans where that is enough and learns elsewhere. "paper" is the paper's algorithm.
+        iterations: Gradient steps, or rounds for "planned", in place of the settings' number.
+        settings: A method's settings, such as a `LearnedSettings`. They also choose the method.
         device: Where to train. By default, a GPU when there is one.
         progress: Whether to show a progress bar.
         checkpoint: A file to save the run to as it goes, and to resume from if it exists.
@@ -52,28 +55,16 @@ def train(
     checks.instance("market", market, Market)
     method, settings = choose_settings(method, settings, iterations)
     source = Source(seed, choose_device(device))
-    learner = METHODS[method][0](market, settings, source)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, market, method, seed)
-    history = fit(learner, source, progress=progress, checkpoint=saved)
-    policy = learner.policy.requires_grad_(False)
-    return Solution(market, method, learner.settings, int(seed), history, policy)
-
-
-def choose_settings(
-    method: str | None, settings: Settings | None, iterations: int | None
-) -> tuple[str, Settings]:
-    """The method and settings that `train` uses, given any of its three arguments for them."""
-    checks.choice("method", method, (*METHODS, None))
-    allowed = {name: kind for name, (_, kind) in METHODS.items() if method in (None, name)}
-    for name, kind in allowed.items():
-        if isinstance(chosen := kind() if settings is None else settings, kind):
-            return name, chosen if iterations is None else replace(chosen, iterations=iterations)
-    kinds = " or ".join(kind.__name__ for kind in allowed.values())
-    raise ValueError(f"settings is {settings!r:.80}, with method={method!r}: give a {kinds}.")
+    recipe = Recipe(market, method, settings, int(seed))
+    saved = None if checkpoint is None else Checkpoint(checkpoint, recipe)
+    solver = recipe.solver(source, saved.version if saved else VERSION)
+    history = fit(solver, source, progress=progress, checkpoint=saved)
+    policy = solver.policy.requires_grad_(False)
+    return Solution(market, method, settings, recipe.seed, history, policy)
 
 
 def fit(
-    learner: Learner, source: Source, progress: bool = False, checkpoint: Checkpoint | None = None
+    learner: Solver, source: Source, progress: bool = False, checkpoint: Checkpoint | None = None
 ) -> pd.DataFrame:
     """Run a learner to the end. Each row of the result is a mean over 100 iterations."""
     total = learner.settings.iterations
@@ -83,11 +74,14 @@ def fit(
     with bar, torch.enable_grad(), _deferred_interrupt(checkpoint is not None) as interrupted:
         while done < total:
             block = range(done, min(done + REPORT_EVERY, total))
-            reports = torch.stack([learner.iterate(i, source) for i in block]).cpu()
-            _check_finite(learner, reports, block)
+            reports = []
+            for iteration in block:
+                reports.append(learner.iterate(iteration, source))
+                bar.update()
+            reported = torch.stack(reports).cpu()
+            _check_finite(learner, reported, block)
             done = block.stop
-            rows.append([done, *reports.double().mean(0).tolist()])
-            bar.update(len(block))
+            rows.append([done, *reported.double().mean(0).tolist()])
             stop = interrupted()
             if checkpoint and (stop or done == total or time.monotonic() > saved_at + SAVE_EVERY):
                 checkpoint.save(learner, source, rows)
@@ -98,16 +92,22 @@ def fit(
     return history.astype({"iteration": "int64"})
 
 
-def _check_finite(learner: Learner, reports: Tensor, block: range) -> None:
+def _check_finite(learner: Solver, reports: Tensor, block: range) -> None:
     finite = reports.isfinite().all(1)
-    # The last update of a block can ruin the weights before any loss has shown it.
-    finite[-1] &= all(weight.sum().isfinite().item() for weight in learner.policy.parameters())
-    if not finite.all():
-        raise FloatingPointError(
-            f"Training diverged: the loss stopped being finite at iteration "
-            f"{block[int(finite.int().argmin())] + 1}. Lower learning_rate in the settings "
-            f"(now {learner.settings.learning_rate:g}), and check the market's units."
+    # The last update of a block can ruin the policy before any loss has shown it.
+    tensors = learner.policy.state_dict().values()
+    finite[-1] &= all(tensor.sum().isfinite().item() for tensor in tensors)
+    if finite.all():
+        return
+    remedy = "Check the market's units."
+    if rate := getattr(learner.settings, "learning_rate", None):
+        remedy = (
+            f"Lower learning_rate in the settings (now {rate:g}), and check the market's units."
         )
+    raise FloatingPointError(
+        f"Training diverged: the loss stopped being finite at iteration "
+        f"{block[int(finite.int().argmin())] + 1}. {remedy}"
+    )
 
 
 @contextmanager

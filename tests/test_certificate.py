@@ -8,7 +8,7 @@ import torch
 from games import constant, do_nothing
 
 from ghgoc_lite import Firm, Market, certify, eight_firms, four_firms, published_table, train
-from ghgoc_lite.certificate import default_tolerance
+from ghgoc_lite.evaluate.certificate import default_tolerance
 
 SHORT = Firm(requirement=25)  # it cannot generate, and never buys enough to cover its requirement
 QUICK = Market([SHORT, SHORT], friction=2, periods=1, steps_per_period=6, initial_price=40)

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ghgoc_lite import Firm, Market, four_firms
-from ghgoc_lite.dynamics import Noise, Rules, State, draw_noise, pack, start, step, unpack
-from ghgoc_lite.randomness import Source
+from ghgoc_lite.model.dynamics import Noise, Rules, State, draw_noise, pack, start, step, unpack
+from ghgoc_lite.model.randomness import Source
 
 quick = settings(derandomize=True, deadline=None, max_examples=50)
 seeds = st.integers(0, 1000)

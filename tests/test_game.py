@@ -6,8 +6,8 @@ from games import constant, markets
 from hypothesis import given, settings
 
 import ghgoc_lite as oc
-from ghgoc_lite.game import MarketGame, price_range
-from ghgoc_lite.randomness import Source
+from ghgoc_lite.learn.game import MarketGame, price_range
+from ghgoc_lite.model.randomness import Source
 
 
 def test_the_four_firms_get_the_bounds_and_exploration_of_the_authors_code():

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ghgoc_lite import Firm, Market, certify, four_firms, reference_equilibrium, simulate
-from ghgoc_lite.dynamics import Rules
-from ghgoc_lite.grid import Axis, GridReply, survey
-from ghgoc_lite.randomness import Source
+from ghgoc_lite.evaluate.grid import Axis, GridReply, survey
+from ghgoc_lite.model.dynamics import Rules
+from ghgoc_lite.model.randomness import Source
 
 
 def calm(*firms, **rules):

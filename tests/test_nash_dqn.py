@@ -6,8 +6,8 @@ import torch
 from devices import strict_device
 
 import ghgoc_lite as oc
-from ghgoc_lite.nash_dqn import NashDQN, PaperSettings, next_clearing_weight
-from ghgoc_lite.randomness import Source
+from ghgoc_lite.learn.nash_dqn import NashDQN, PaperSettings, next_clearing_weight
+from ghgoc_lite.model.randomness import Source
 from ghgoc_lite.training import fit
 
 SMALL = PaperSettings(iterations=30, batch=32, width=8, depth=2)

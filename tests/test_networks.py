@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-from ghgoc_lite.networks import StackedNetwork, soft_update
-from ghgoc_lite.randomness import Source
+from ghgoc_lite.learn.networks import StackedNetwork, soft_update
+from ghgoc_lite.model.randomness import Source
 
 
 def network(classes=(0, 1, 2), depth=2, width=8, seed=0, **options):

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 
 import ghgoc_lite as oc
 from ghgoc_lite import Firm, Market
-from ghgoc_lite.dynamics import Rules, State, draw_noise, start, step
-from ghgoc_lite.paired import Paired
-from ghgoc_lite.paired_policy import PairedPolicy, nash_orders
-from ghgoc_lite.randomness import Source
-from ghgoc_lite.revision import hold_contest
+from ghgoc_lite.compat.paired import Paired
+from ghgoc_lite.compat.paired_policy import PairedPolicy, nash_orders
+from ghgoc_lite.compat.revision import hold_contest
+from ghgoc_lite.model.dynamics import Rules, State, draw_noise, start, step
+from ghgoc_lite.model.randomness import Source
 
 SMALL = oc.PairedSettings(iterations=100, batch=64)
 
@@ -149,13 +149,13 @@ def test_class_mates_that_swap_inventories_swap_actions():
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(markets())
 def test_any_small_market_trains_to_finite_cash(market):
-    with patch("ghgoc_lite.paired.OPENING", 1):
+    with patch("ghgoc_lite.compat.paired.OPENING", 1):
         assert oc.simulate(market, solve(market, iterations=8), 4).pnl.isfinite().all()
 
 
 @pytest.mark.parametrize("pricing", ["bridge", "clearing"])
 def test_an_iteration_stays_on_its_device_and_never_waits_for_it(pricing, monkeypatch):
-    monkeypatch.setattr("ghgoc_lite.paired.OPENING", 1)  # every round is the same code
+    monkeypatch.setattr("ghgoc_lite.compat.paired.OPENING", 1)  # every round is the same code
     firms = Firm(5, 1, 20, requirement_volatility=1), Firm(5), Firm(5)
     source = Source(0, "meta")
     market = short_game(*firms, periods=1, steps_per_period=2, pricing=pricing)

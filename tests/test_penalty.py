@@ -4,10 +4,10 @@ from games import markets, restless
 from hypothesis import given, settings
 
 from ghgoc_lite import Firm, Market
-from ghgoc_lite.dynamics import Rules, State, draw_noise, start, step
-from ghgoc_lite.penalty import liability, telescoped_reward
-from ghgoc_lite.randomness import Source
-from ghgoc_lite.simulation import act
+from ghgoc_lite.evaluate.simulation import act
+from ghgoc_lite.model.dynamics import Rules, State, draw_noise, start, step
+from ghgoc_lite.model.penalty import liability, telescoped_reward
+from ghgoc_lite.model.randomness import Source
 
 
 @pytest.mark.parametrize(

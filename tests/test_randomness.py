@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from ghgoc_lite.randomness import Source, choose_device
+from ghgoc_lite.model.randomness import Source, choose_device
 
 
 def test_a_seed_fixes_the_stream_and_the_stream_moves_on():

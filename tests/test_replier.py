@@ -8,10 +8,10 @@ from devices import strict_device
 from games import do_nothing
 
 from ghgoc_lite import Firm, Market, certify, simulate
-from ghgoc_lite.dynamics import Rules, mirrored_noise
-from ghgoc_lite.randomness import Source
-from ghgoc_lite.replier import deviate, learn_replies
-from ghgoc_lite.simulation import play
+from ghgoc_lite.evaluate.replier import deviate, learn_replies
+from ghgoc_lite.evaluate.simulation import play
+from ghgoc_lite.model.dynamics import Rules, mirrored_noise
+from ghgoc_lite.model.randomness import Source
 
 # Two firms make credits at $20 and two stay short, so a credit is worth 20 or 50 at the margin.
 # The price is the mean worth, 35, and a firm trades (3/4) (worth - 35) / kappa = 5.625 a year, so

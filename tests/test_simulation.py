@@ -11,9 +11,9 @@ from games import constant, do_nothing, markets, restless
 from hypothesis import given, settings
 
 from ghgoc_lite import Firm, Market, four_firms, simulate
-from ghgoc_lite.dynamics import Rules
-from ghgoc_lite.randomness import Source
-from ghgoc_lite.simulation import play
+from ghgoc_lite.evaluate.simulation import play
+from ghgoc_lite.model.dynamics import Rules
+from ghgoc_lite.model.randomness import Source
 
 quick = settings(derandomize=True, deadline=None, max_examples=30)
 any_price = pytest.mark.filterwarnings("ignore:The price is negative")

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import ghgoc_lite as oc
-from ghgoc_lite import storage
+from ghgoc_lite.files import storage
 
 FIRMS = (
     oc.Firm((5, 7.1), 1, 40, "Béton $1 <b>", opening_stock=0.1, requirement_volatility=1),

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ghgoc_lite import spreadsheet
-from ghgoc_lite.spreadsheet import grids, readings
+from ghgoc_lite.files import spreadsheet
+from ghgoc_lite.files.spreadsheet import grids, readings
 
 
 @pytest.mark.parametrize(

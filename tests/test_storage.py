@@ -5,7 +5,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from ghgoc_lite import storage
+from ghgoc_lite.files import storage
 
 RECORD = {"name": "Béton $1 <b>", "third": 1 / 3}
 TENSORS = {

@@ -13,7 +13,8 @@ import pytest
 import torch
 
 import ghgoc_lite as oc
-from ghgoc_lite import storage, training
+from ghgoc_lite import training
+from ghgoc_lite.files import storage
 from ghgoc_lite.solution import METHODS
 
 FIRMS = (oc.Firm(5, 1, 40), oc.Firm(4, requirement_volatility=1))

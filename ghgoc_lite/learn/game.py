@@ -6,11 +6,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from . import dynamics
-from .dynamics import Outcome, Rules, State
-from .market import Market
-from .penalty import telescoped_reward
-from .randomness import Device, Source
+from ..model import dynamics
+from ..model.dynamics import Outcome, Rules, State
+from ..model.market import Market
+from ..model.penalty import telescoped_reward
+from ..model.randomness import Device, Source
 
 # The paper gives none of these. They are the values in its authors' code, freed of their units.
 RATE_BOUND = 3.0  # in units of price / friction: 75 credits a year for the four firms

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .dynamics import Rules, State, mirrored_noise, start, step
-from .randomness import Source
+from ..model.dynamics import Rules, State, mirrored_noise, start, step
+from ..model.randomness import Source
 from .simulation import Policy, act
 
 Reply = Callable[[int, State, Tensor, Tensor], tuple[Tensor, Tensor]]

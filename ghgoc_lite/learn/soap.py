@@ -21,7 +21,7 @@ class Soap(nn.Module):
         alike = [[layer for layer in layers if layer[0].shape == shape] for shape in shapes]
         self.stacks = nn.ModuleList(_Stack(group, rotate) for group in alike)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def forward(self, iteration: int, rate: float) -> None:
         """Take one step down the gradients, and clear them."""
         for stack in self.stacks:

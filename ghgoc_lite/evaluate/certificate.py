@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from . import checks
-from .dynamics import Rules, start
+from ..model import checks
+from ..model.dynamics import Rules, start
+from ..model.market import Market
+from ..model.penalty import liability
+from ..model.randomness import Device, Source
 from .grid import GridReply, survey
-from .market import Market
-from .penalty import liability
-from .randomness import Device, Source
 from .replier import Reply, deviate, learn_replies
 from .simulation import Policy, check_actions, policy_device
 

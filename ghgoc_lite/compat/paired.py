@@ -1,28 +1,24 @@
-"""The paired method: Nash-DQN with the advantage measured, not inferred.
+"""Format 1's paired method, kept so that a run which it began can finish as it would have.
 
-Each firm tries several actions of its own against the same luck and the same rivals. The
-differences between those trials are nearly free of noise, and they are all that a policy needs:
-the worth of one more credit, and the gap that a project makes.
+It learns a correction to the plan's marginal value (`worth`) and advantage of generating (`gap`).
 """
 
 import copy
-from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from . import checks
-from .dynamics import Noise, State, draw_noise, start, step
+from ..default_method import PairedSettings
+from ..learn.networks import StackedNetwork, soft_update
+from ..learn.soap import Soap
+from ..model.dynamics import Noise, State, draw_noise, start, step
+from ..model.market import Market
+from ..model.nash import as_played, nash_orders, others
+from ..model.randomness import Source
+from ..plan.planner import Plan
 from .features import INPUTS
-from .learner import Learner
-from .market import Market
-from .networks import StackedNetwork, soft_update
-from .optimiser import Soap
-from .paired_policy import LAST_GAIN, Choice, PairedPolicy, as_played, nash_orders, others
-from .planner import Plan
-from .randomness import Source
+from .paired_policy import LAST_GAIN, Choice, PairedPolicy
 from .revision import hold_contest, revise
 
 WARM_UP = 50  # iterations over which the learning rate rises
@@ -31,23 +27,6 @@ TARGET_UPDATE = 0.3  # the share of the way that the target network moves on eac
 OPENING, REVISIONS = 12, 10  # rounds of whole games before training, and during it
 FORECAST_UPDATE = 0.85  # the share of the way that a forecast moves; it fades in the second half
 NUDGE = 0.04  # a trial's extra purchase, as a share of the most that one step's trade can vary
-
-
-@dataclass(frozen=True)
-class PairedSettings:
-    """The settings of `method="paired"`. None has a unit, so the defaults suit any market."""
-
-    iterations: int = 1_000
-    batch: int = 128  # games that run side by side
-    width: int = 32  # units in each hidden layer
-    depth: int = 3  # hidden layers
-    learning_rate: float = 8e-3
-
-    def __post_init__(self) -> None:
-        store = partial(object.__setattr__, self)
-        for field, high in {"iterations": 10**8, "batch": 8_192, "width": 512, "depth": 16}.items():
-            store(field, checks.whole(field, getattr(self, field), 1, high))
-        store("learning_rate", checks.number("learning_rate", self.learning_rate, above=True))
 
 
 class Targets(NamedTuple):
@@ -59,7 +38,7 @@ class Targets(NamedTuple):
     after: State
 
 
-class Paired(Learner):
+class Paired(nn.Module):
     """A value network and a policy, fitted along a batch of running games."""
 
     columns = ("loss", "value_loss", "worth_loss", "gap_loss")

@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from . import checks
-from .dynamics import Rules, State, draw_noise, pack, start, step
-from .market import Market
-from .randomness import Device, Source, choose_device
+from ..model import checks
+from ..model.dynamics import Rules, State, draw_noise, pack, start, step
+from ..model.market import Market
+from ..model.randomness import Device, Source, choose_device
 
 Policy = Callable[[Tensor], Tensor]
 """States (batch, 2 + firms) to actions (batch, firms, 2), in the market's own units."""

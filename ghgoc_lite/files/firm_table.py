@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from . import checks
-from .market import Firm
+from ..model import checks
+from ..model.market import Firm
 from .spreadsheet import Grid, Row, Table, grids, readings, text
 
 REQUIRED = ("name", "requirement", "project_size", "project_cost")

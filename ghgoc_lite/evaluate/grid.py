@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import checks
-from .dynamics import Rules, State, bridge_step, calendar, surrender, unpack
-from .market import Market
-from .randomness import Source
+from ..model import checks
+from ..model.dynamics import Rules, State, bridge_step, calendar, surrender, unpack
+from ..model.market import Market
+from ..model.randomness import Source
 from .simulation import Policy, check_actions, play
 
 PRICES = 25  # nodes on each step

@@ -2,6 +2,10 @@
 
 Reading a file never executes code. The header holds `format`, `version`, `kind` ("solution" or
 "checkpoint"), the `record`, and a SHA-256 `checksum` of the record and the tensors.
+
+The versions differ in the tensors of `method="paired"`. Version 1 holds the planner's forecasts,
+from which its tables are made again. Version 2 holds the tables too, so that a change to how they
+are made cannot change what a saved policy does.
 """
 
 import hashlib
@@ -15,7 +19,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-FORMAT, VERSION = "ghgoc_lite", 1
+FORMAT, VERSION = "ghgoc_lite", 2
 Location = str | os.PathLike[str]
 
 
@@ -41,11 +45,17 @@ def write_atomically(path: Location, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def write(path: Location, kind: str, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def write(
+    path: Location,
+    kind: str,
+    record: dict[str, Any],
+    tensors: dict[str, Tensor],
+    version: int = VERSION,
+) -> None:
     """Save tensors from any device, with a record of plain values."""
     copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     text = json.dumps(record)
-    header = {"format": FORMAT, "version": str(VERSION), "kind": kind, "record": text}
+    header = {"format": FORMAT, "version": str(version), "kind": kind, "record": text}
     header["checksum"] = _checksum(text, copies)
     write_atomically(path, safetensors.torch.save(copies, header))
 
@@ -69,13 +79,19 @@ def read(path: Location, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return json.loads(text), tensors
 
 
+def version(path: Location) -> int:
+    """The format version of a file that `read` has accepted."""
+    with safetensors.safe_open(os.fspath(locate(path)), "pt") as file:
+        return int(file.metadata()["version"])
+
+
 def _check_header(path: Location, header: dict[str, str], kind: str) -> None:
     if header.get("format") != FORMAT:
         raise ValueError(f"'{path}' was not saved by {FORMAT}: give the path of a {kind}.")
-    if header.get("version") != str(VERSION):
+    if header.get("version") not in map(str, range(1, VERSION + 1)):
         raise ValueError(
             f"'{path}' has format version {header.get('version')}, and this release reads "
-            f"version {VERSION}: upgrade {FORMAT} to open a newer file."
+            f"versions 1 to {VERSION}: upgrade {FORMAT} to open a newer file."
         )
     if header.get("kind") != kind:
         raise ValueError(

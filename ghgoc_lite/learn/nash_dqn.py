@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adam import adam
 
-from . import checks
+from ..model import checks
+from ..model.market import Market
+from ..model.policy import TrainedPolicy
+from ..model.randomness import Source
 from .advantage import advantage, block_sizes, to_blocks
 from .game import Game, MarketGame
-from .learner import Learner, TrainedPolicy
-from .market import Market
 from .networks import StackedNetwork, soft_update
-from .randomness import Source
 
 LAST_GAIN = 0.1  # small first outputs keep the tanh and the sigmoid off their flat ends
 FLAT, FLAT_WEIGHT = 4.0, 0.005  # outputs beyond this are pulled back, since no other gradient can
@@ -80,7 +80,7 @@ class PaperPolicy(TrainedPolicy):
         return self.game.squash(self.network(inputs)).permute(2, 0, 1)
 
 
-class NashDQN(Learner):
+class NashDQN(nn.Module):
     """Networks for V, for mu, and for P and Psi, fitted to the Nash-Bellman equation."""
 
     columns = ("loss", "bellman_loss", "clearing_loss", "clearing_weight", "imbalance")

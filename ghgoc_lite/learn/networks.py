@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from .randomness import Source
+from ..model.randomness import Source
 
 # On Linux, freeing one large block makes the allocator keep smaller ones for reuse. Otherwise it
 # fetches each step's temporaries from the system afresh, which takes a fifth of the time.

@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
-from .dynamics import calendar
-from .planner import Plan, Planner, look_up
+from ..model.dynamics import calendar
+from ..plan.planner import Plan, Planner, look_up
 
 INPUTS = 19
 

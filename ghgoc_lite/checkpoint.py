@@ -1,0 +1,72 @@
+"""The file in which one run keeps its place."""
+
+from .files import storage
+from .files.storage import Location
+from .methods import Solver
+from .model.randomness import Source
+from .recipe import Recipe, first_difference
+from .solution import format_version
+
+History = list[list[float]]  # each row is an iteration's number, and then a solver's columns
+
+
+class Checkpoint:
+    """One run's file. Making it refuses the file of any other run, and leaves that untouched.
+
+    Attributes:
+        version: The file's format version. A run goes on with the solver that began it.
+    """
+
+    def __init__(self, path: Location, recipe: Recipe) -> None:
+        self.path, self.recipe = path, recipe
+        self.version = storage.VERSION
+        self.found = None
+        if storage.locate(path).exists():
+            self.found = storage.read(path, "checkpoint")
+            self.version = storage.version(path)
+            self._check_owner(self.found[0])
+
+    def _check_owner(self, record: dict[str, object]) -> None:
+        try:
+            owner = Recipe.from_record(record)
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"checkpoint '{self.path}' describes no run that this release knows ({error}). "
+                "It is untouched; give another path."
+            ) from error
+        if owner != self.recipe:
+            field, found, asked = first_difference(owner, self.recipe)
+            raise ValueError(
+                f"checkpoint '{self.path}' belongs to another run: its {field} is "
+                f"{found!r:.200}, not {asked!r:.200}. It is untouched; give another path."
+            )
+
+    def save(self, solver: Solver, source: Source, history: History) -> None:
+        """Write everything that the next iteration depends on."""
+        assert source.generator is not None
+        record = self.recipe.to_record() | {"history": history, "device": source.device.type}
+        tensors = {**solver.state_dict(), "generator": source.generator.get_state()}
+        storage.write(self.path, "checkpoint", record, tensors, format_version(solver.policy))
+
+    def resume(self, solver: Solver, source: Source) -> tuple[int, History]:
+        """Restore the run, and return the number of iterations done and their history."""
+        assert source.generator is not None
+        if self.found is None:
+            self.save(solver, source, [])  # so that a bad path fails before any work is done
+            return 0, []
+        (record, tensors), self.found = self.found, None
+        history: History = record["history"]
+        done = int(history[-1][0]) if history else 0
+        generator = tensors.pop("generator")
+        if record["device"] == source.device.type:
+            source.generator.set_state(generator.byte())
+        else:  # a CPU and a GPU have different generators, so the run goes on with fresh shocks
+            source.generator.manual_seed(self.recipe.seed + done + 1)
+        try:
+            solver.load_state_dict(tensors)
+        except RuntimeError as error:
+            raise ValueError(
+                f"checkpoint '{self.path}' holds other networks than this release trains. "
+                "It is untouched; give another path."
+            ) from error
+        return done, history

@@ -1,0 +1,82 @@
+"""The policy of format 1's paired method: a plan, and a network's correction to it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..learn.networks import StackedNetwork
+from ..model.dynamics import Rules, State
+from ..model.market import Market
+from ..model.nash import as_played, nash_orders
+from ..model.randomness import Source
+from ..plan.landing import is_last_trade, land_in_auction, land_under_bridge
+from ..plan.planner import Plan, Planner
+from ..plan.policy import PlannedPolicy
+from .features import INPUTS, Features
+
+LAST_GAIN = 0.01  # so that training starts from the planner's guess
+
+
+class Choice(NamedTuple):
+    """A policy's reasoning. A leading axis of 2 is: without, with a project on this step."""
+
+    plan: Plan
+    worth: Tensor  # (2, firms, batch) dollars for one more credit
+    gap: Tensor  # (firms, batch) dollars that a project adds
+    landing: Tensor  # (2, firms, batch) whether the worth is known without the network
+
+
+class PairedPolicy(PlannedPolicy):
+    """States (batch, 2 + firms) to actions (batch, firms, 2)."""
+
+    trusted: Tensor  # (firms, 1) whether a firm follows its network's correction
+
+    def __init__(self, market: Market, width: int, depth: int, source: Source) -> None:
+        super().__init__(Rules(market, source.device))
+        self.network = StackedNetwork(market.classes, INPUTS, 3, width, depth, source, LAST_GAIN)
+        self.features = Features(self.planner)
+        self.unit = self.planner.top / 10  # of the network's corrections, in dollars a credit
+        self.project = self.rules.tensor([0, 1]).view(2, 1, 1)
+        # The planner cannot see luck move the price of an auction, so there it always needs help.
+        self.needs_help = self.rules.clearing and self.rules.uncertain
+        planner = self.planner
+        trusted = torch.full_like(planner.seat, self.needs_help, dtype=torch.bool)
+        self.register_buffer("trusted", trusted)
+        # Format 1 holds the forecasts alone, so the tables are made again on loading.
+        for name in "table", "terms":
+            planner.register_buffer(name, planner.get_buffer(name), persistent=False)
+        planner.register_load_state_dict_post_hook(_tabulate_after_load)
+
+    def correct(self, step: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
+        """The networks' inputs, and their correction to the two worths and the gap of a credit."""
+        own = self.features.footprint(plan)
+        inputs = self.features(step, plan, own, self.features.weigh(own).sum(-2, keepdim=True))
+        return inputs, self.unit * self.network(inputs).transpose(0, 1)
+
+    def choose(self, state: State, plan: Plan, correction: Tensor | None) -> Choice:
+        """What one more credit is worth to each firm, and what a project adds."""
+        worth, gap = plan.worth, plan.gap
+        if correction is not None:
+            worth, gap = worth + correction[:2], gap.addcmul(self.rules.project_size, correction[2])
+        landing, exact = land_under_bridge(self.planner, state, plan)
+        return Choice(plan, exact.where(landing, worth), gap, landing)
+
+    def act(self, state: State, trusted: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Orders and probabilities. Q is linear in a firm's own probability, so that is 0 or 1."""
+        plan, trusted = self.planner(state), self.trusted if trusted is None else trusted
+        idle = trusted.is_cpu and not trusted.any()  # to ask a GPU would be to wait for it
+        correction = None if idle else trusted * self.correct(state.step, plan)[1]
+        choice = self.choose(state, plan, correction)
+        generates = choice.gap > 0
+        worth = as_played(choice.worth, generates)
+        market = self.rules.market
+        if self.rules.clearing:  # a firm that can bank, and follows its network, does not land
+            banks = trusted & (state.step < market.steps - 1) & market.banking
+            lands = is_last_trade(self.planner, state.step) & ~banks
+            worth = land_in_auction(self.planner, state, plan, generates, worth, lands)
+        return nash_orders(market, state.price, worth), generates.float()
+
+
+def _tabulate_after_load(planner: Planner, _: object) -> None:
+    planner.tabulate()

@@ -1,0 +1,88 @@
+"""`method="paired"`, the default: plan where that is enough, and learn elsewhere."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from .guided import GuidedPolicy, GuidedTrials
+from .learn.paired_trials import PairedTrials, TrialSettings
+from .model.dynamics import Rules
+from .model.market import Market
+from .model.randomness import Source
+from .plan.forecasts import DAMPING, revise
+from .plan.planned import Planned, PlannedSettings, covers
+
+OPENING_ROUNDS = 12  # of planning, before a guided learner's first step
+LATER_ROUNDS = 10  # while it learns
+FEWEST_STEPS = 50  # between two of those, so that a short run is not all rounds
+# The release's names: the order follows from a credit's worth, and the choice from a gap in value.
+COLUMNS = ("loss", "value_loss", "worth_loss", "gap_loss")
+
+
+@dataclass(frozen=True)
+class PairedSettings(TrialSettings):
+    """The settings of the default method. They matter only where it learns."""
+
+    iterations: int = 1_000
+    learning_rate: float = 8e-3
+
+
+class PlanOnly(Planned):
+    """The planner's default rounds, spread over the iterations that were asked for.
+
+    So the policy is that of `method="planned"`, whatever the settings. The loss is the last
+    round's, and the networks' losses are zero.
+    """
+
+    columns = COLUMNS
+    last_loss: Tensor
+
+    def __init__(self, market: Market, settings: PairedSettings, source: Source) -> None:
+        super().__init__(market, settings, source)
+        self.rounds = PlannedSettings().iterations
+        self.register_buffer("last_loss", torch.zeros(len(COLUMNS), device=source.device))
+
+    def iterate(self, iteration: int, source: Source) -> Tensor:
+        """Play the rounds that fall due on this iteration, if any do."""
+        for number in range(self.rounds):
+            if number * self.settings.iterations // self.rounds == iteration:
+                self.last_loss[:1] = super().iterate(number, source)
+        return self.last_loss.clone()
+
+
+class PlanAndLearn(nn.Module):
+    """Paired trials that start from a plan, whose forecasts follow the firms as they learn."""
+
+    columns = COLUMNS
+
+    def __init__(self, market: Market, settings: PairedSettings, source: Source) -> None:
+        super().__init__()
+        self.settings = settings
+        self.policy = GuidedPolicy(Rules(market, source.device))
+        self.policy.game = GuidedTrials(self.policy)
+        self.learner = PairedTrials(self.policy.game, settings, source)
+        self.policy.actor = self.learner.actor
+
+    def iterate(self, iteration: int, source: Source) -> Tensor:
+        """Take one step of the learner, and play a round of planning if one is due."""
+        total = self.settings.iterations
+        if iteration == 0:
+            self.policy.planner.balance()
+            for _ in range(OPENING_ROUNDS):
+                revise(self.policy, DAMPING, source)
+        loss, value, twin, order, choice = self.learner.iterate(iteration, source)
+        left = total - iteration - 1
+        if left % max(total // LATER_ROUNDS, FEWEST_STEPS) == 0:
+            # The networks can become exact only once the plan under them stands still.
+            first_half = 2 * left >= total
+            revise(self.policy, DAMPING if first_half else 0, source)
+        return torch.stack([loss, value + twin, order, choice])
+
+
+def plan_or_learn(
+    market: Market, settings: PairedSettings, source: Source
+) -> PlanOnly | PlanAndLearn:
+    """The default method's solver for this market."""
+    kind = PlanOnly if covers(market) else PlanAndLearn
+    return kind(market, settings, source)

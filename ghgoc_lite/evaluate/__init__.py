@@ -1,0 +1,1 @@
+"""Play any policy for cash, and certify it. Nothing here knows a solver."""

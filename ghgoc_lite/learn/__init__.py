@@ -1,0 +1,1 @@
+"""Networks that learn an equilibrium. Nothing here plans or builds a grid."""

@@ -1,0 +1,161 @@
+"""A `Market` as a `TrialGame`. It meets the rules only through `dynamics.step`."""
+
+import torch
+from torch import Tensor
+
+from ..model import dynamics
+from ..model.dynamics import Noise, Outcome, Rules, State
+from ..model.randomness import Source
+from . import inputs
+from .potential import potential
+from .scales import Outlook, Scales
+from .trial_game import Action, Observation, Trials
+
+GOLDEN_RATIO = 0.618034  # its multiples spread bold and tame games evenly over the clock
+# A price moves by shares of the top penalty, and an inventory by shares of a typical one.
+PRICE_STRAY, STOCK_STRAY = 0.05, 0.08  # in the boldest game, for each square root of a year
+NEW_YEAR_STRAY = 2.0  # times those, at once: or a firm that banks would never try anything else
+PRICE_TWIN, STOCK_TWIN = 0.02, 0.1  # how far twins lie apart
+CONTRARY = 0.3  # the chance that a firm in the boldest game goes against its own choice
+STRAYERS = 3  # under the bridge, one firm in this many strays in each game
+
+
+class MarketTrials:
+    """States are (2 + firms, batch): the time in years, the price and the inventories."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        self.scales = Scales(rules)
+        self.classes, self.units = rules.market.classes, self.scales.units
+        self.no_or_yes = rules.tensor([0, 1]).view(2, 1, 1, 1, 1)
+
+    def start(self, batch: int, source: Source) -> Tensor:
+        """Opening positions, with the clocks spread over the whole game."""
+        rules = self.rules
+        step = torch.arange(batch // 2, device=rules.device) * rules.market.steps // (batch // 2)
+        state = dynamics.start(rules, batch // 2)._replace(step=step)
+        return self.with_twins(state, source)
+
+    def observe(self, states: Tensor) -> Observation:
+        """Each firm's inputs. An output of zero is the order of a firm that is short."""
+        return self.view(dynamics.unpack(self.rules, states.T))
+
+    def view(self, state: State) -> Observation:
+        """`observe`, for a `State`."""
+        ahead = self.scales.outlook(state.step)
+        seen = self.inputs(state, ahead, self.rivals(ahead, state.inventory))
+        if self.rules.clearing:
+            zero_order = ahead.penalty
+        else:
+            zero_order = (ahead.penalty - state.price) / self.rules.market.friction
+        return Observation(inputs.stack_inputs(seen), self.value_scale(ahead), zero_order)
+
+    def try_out(self, states: Tensor, played: Action, orders: Tensor, source: Source) -> Trials:
+        """One step for every firm's trials, on one draw of the shocks and on its mirror image."""
+        rules = self.rules
+        state = dynamics.unpack(rules, states.T)
+        shocks = self.shocks(len(state.step), source)
+        usual = dynamics.step(rules, state, played.order, played.choice.float(), shocks)
+        tried = dynamics.step(rules, state, orders[:, :, None], self.no_or_yes, shocks, played)
+        ahead = self.scales.outlook(tried.state.step)
+        seen, appraisal = self.appraise(tried.state, ahead, self.rivals_after(ahead, usual, tried))
+        before = self.potential(state, self.scales.outlook(state.step))
+        reward = tried.cash + (appraisal - before)
+        return Trials(reward, inputs.stack_inputs(seen), self.value_scale(ahead))
+
+    def advance(self, states: Tensor, played: Action, source: Source) -> Tensor:
+        """Play on the first of each pair of twins, or start it again, and let it stray."""
+        rules = self.rules
+        state = dynamics.unpack(rules, states[:, ::2].T)
+        games = len(state.step)
+        boldness = self.boldness(games)
+        contrary = source.uniform(rules.firms, games) < CONTRARY * boldness[1:]
+        generates = played.choice[:, ::2] ^ contrary
+        shocks = dynamics.draw_noise(rules, games, source)
+        after = dynamics.step(rules, state, played.order[:, ::2], generates.float(), shocks).state
+        goes_on = after.step < rules.market.steps
+        opening = dynamics.start(rules, games)
+        after = State(*(now.where(goes_on, anew) for now, anew in zip(after, opening, strict=True)))
+        return self.with_twins(self.stray(after, boldness, source), source)
+
+    def inputs(self, state: State, ahead: Outlook, rivals: Tensor) -> list[Tensor]:
+        """The networks' inputs, given each firm's sums over its rivals."""
+        if self.rules.clearing:
+            return inputs.auction_inputs(self.scales, ahead, state.inventory, rivals)
+        return inputs.bridge_inputs(self.scales, ahead, state.price, state.inventory, rivals)
+
+    def potential(self, state: State, ahead: Outlook) -> Tensor:
+        """What shapes the rewards, in dollars."""
+        return potential(self.rules, ahead, state.price, state.inventory)
+
+    def appraise(self, state: State, ahead: Outlook, rivals: Tensor) -> tuple[list[Tensor], Tensor]:
+        """The inputs and the potential of the states to which trials lead."""
+        return self.inputs(state, ahead, rivals), self.potential(state, ahead)
+
+    def rivals(self, ahead: Outlook, inventory: Tensor) -> Tensor:
+        """Each firm's two sums over its rivals."""
+        if self.rules.clearing:
+            return inputs.rivals_surplus(ahead, inventory)
+        return inputs.rivals_supply(self.scales, ahead, inventory)
+
+    def rivals_after(self, ahead: Outlook, usual: Outcome, tried: Outcome) -> Tensor:
+        """Those sums after each trial, from the step in which nobody deviated."""
+        by_shock = usual.state.inventory.expand_as(tried.state.inventory[0, 0])
+        sums = self.rivals(ahead, by_shock)[:, None, None]
+        if not self.rules.clearing:
+            return sums
+        return sums - (tried.rate - usual.rate) * self.rules.dt  # what a trial buys, rivals sell
+
+    def probability(self, choice: Tensor) -> Tensor:
+        """Of generating, (firms, batch). A firm with no projects has nothing to choose."""
+        return (choice & (self.rules.project_size > 0)).float()
+
+    def value_scale(self, ahead: Outlook) -> Tensor:
+        """What is left to earn shrinks to nothing with the time left."""
+        return self.units.value * ahead.share_left.sqrt()
+
+    def shocks(self, batch: int, source: Source) -> Noise:
+        """One draw for each pair of twins, and its antithetic variate on a leading axis."""
+        drawn = dynamics.draw_noise(self.rules, batch // 2, source)
+        price, coin, emissions = (values.repeat_interleave(2, -1) for values in drawn)
+        price = torch.stack([price, -price])[:, None]
+        return Noise(price, coin, torch.stack([emissions, -emissions]))
+
+    def boldness(self, games: int) -> Tensor:
+        """How far each game strays, from 0 to 1: (1 + firms, games), for the price and each firm."""
+        game = torch.arange(games, device=self.rules.device)
+        boldness = game * GOLDEN_RATIO % 1
+        return torch.cat([boldness[None], boldness * self.strayers(games)])
+
+    def strayers(self, games: int) -> Tensor:
+        """Which firms leave the policy's path in each game, (firms, games).
+
+        Under the bridge they take turns, since rivals that stray only blur a firm's value. In an
+        auction all do, since the price depends on what they hold together.
+        """
+        rules = self.rules
+        game = torch.arange(games, device=rules.device)
+        firm = torch.arange(rules.firms, device=rules.device)[:, None]
+        turns = 1 if rules.clearing else min(STRAYERS, rules.firms)
+        return (game + firm) % turns == 0
+
+    def stray(self, state: State, boldness: Tensor, source: Source) -> State:
+        """Push games off the policy's path, to where a firm that deviates would take them."""
+        rules, scales = self.rules, self.scales
+        new_year = state.step % rules.market.steps_per_period == 0
+        push = boldness * source.normal(*boldness.shape)
+        push = push * torch.where(new_year, NEW_YEAR_STRAY, rules.dt**0.5)
+        price = state.price + PRICE_STRAY * scales.top * push[0]
+        inventory = state.inventory + STOCK_STRAY * scales.stock * push[1:]
+        return State(state.step, price, inventory)
+
+    def with_twins(self, state: State, source: Source) -> Tensor:
+        """Give each game a twin, in which the price and the strayers' stocks differ a little."""
+        rules, scales = self.rules, self.scales
+        games = len(state.step)
+        apart = source.normal(1 + rules.firms, games)
+        price = state.price + PRICE_TWIN * scales.top * apart[0]
+        inventory = state.inventory + STOCK_TWIN * scales.stock * self.strayers(games) * apart[1:]
+        twin = State(state.step, price, inventory)
+        pair = [dynamics.pack(rules, game).T for game in (state, twin)]
+        return torch.stack(pair, -1).flatten(1)

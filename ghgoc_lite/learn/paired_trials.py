@@ -1,0 +1,226 @@
+"""Nash-DQN with the advantage measured by paired trials, for any `TrialGame`.
+
+The paper's algorithm infers Q = V + A from one action in each state. Here each player tries four,
+against the same rivals and the same shocks, and the networks are fitted to the differences.
+"""
+
+import copy
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ..model import checks
+from ..model.nash import as_played
+from ..model.policy import TrainedPolicy
+from ..model.randomness import Source
+from .networks import StackedNetwork, soft_update
+from .soap import Soap
+from .trial_game import Action, Observation, TrialGame, Units
+
+LAST_GAIN = 0.01  # first outputs are near zero, so that no run begins with a wild policy
+BASE_WIDTH = 32  # wider layers take smaller steps, or their many small moves add up
+WARM_UP = 50  # iterations over which the learning rate rises
+DECAY = 0.7  # the last share of training, over which it falls to zero
+TARGET_UPDATE = 0.3  # the share of the way that the target network moves on each iteration
+FIRST_NUDGE, LAST_NUDGE = 0.3, 0.03  # in units of an order: wide to cross kinks, then exact
+SMALLEST_NUDGE = 0.3  # as a share of those; a smaller one would be lost in rounding
+TEMPERATURE = 0.02  # in units of the advantage: a choice this close is hard to call
+TWIN_WEIGHT = 10.0  # twins differ by about a tenth as much as any two games
+CHOICE_WEIGHT = 0.4 * TEMPERATURE  # a clear mistake costs this over the temperature, per unit
+# Errors past these, each in its own unit, count linearly, so that one odd state cannot rule a batch.
+VALUE_OUTLIER, TWIN_OUTLIER, ORDER_OUTLIER = 1.0, 0.3, 4.0
+
+
+@dataclass(frozen=True)
+class TrialSettings:
+    """The settings of paired trials. None has a unit, so the defaults suit any market."""
+
+    iterations: int = 2_500
+    batch: int = 128  # games that run side by side; an odd number gains one, to make twins
+    width: int = 32  # units in each hidden layer
+    depth: int = 3  # hidden layers
+    learning_rate: float = 1e-2
+
+    def __post_init__(self) -> None:
+        store = partial(object.__setattr__, self)
+        for field, high in {"iterations": 10**8, "batch": 8_192, "width": 512, "depth": 16}.items():
+            store(field, checks.whole(field, getattr(self, field), 1, high))
+        store("learning_rate", checks.number("learning_rate", self.learning_rate, above=True))
+
+
+class Heads(NamedTuple):
+    """What the actor says of a batch of states."""
+
+    orders: Tensor  # (no or yes, players, batch) the order that goes with each choice
+    advantage: Tensor  # (players, batch) dollars that yes adds over no
+
+
+class Measured(NamedTuple):
+    """What the trials found. Both are (no or yes, players, batch)."""
+
+    q: Tensor  # dollars, at the actor's order
+    best_orders: Tensor  # one Newton step away from it
+
+
+class Actor(TrainedPolicy):
+    """The policy: states to actions (batch, players, 2), each an order and a choice of 0 or 1."""
+
+    def __init__(self, game: TrialGame, network: StackedNetwork) -> None:
+        super().__init__()
+        self.game, self.network = game, network
+
+    def heads(self, seen: Observation) -> Heads:
+        """The network's three outputs, in the game's own units."""
+        units = self.game.units
+        outputs = self.network(seen.inputs).transpose(0, 1)
+        orders = seen.zero_order + units.order * outputs[:2]
+        advantage = seen.zero_advantage + units.advantage * outputs[2]
+        return Heads(orders, advantage)
+
+    def act(self, seen: Observation) -> Action:
+        """Every player's Nash action."""
+        return nash_action(self.heads(seen), self.game.units)
+
+    def forward(self, states: Tensor) -> Tensor:
+        order, choice = self.act(self.game.observe(states.T))
+        return torch.stack([order, choice.to(order.dtype)]).permute(2, 1, 0)
+
+
+def nash_action(heads: Heads, units: Units) -> Action:
+    """The Nash operator: say yes where that adds anything, and give the order that goes with it."""
+    choice = heads.advantage > 0
+    return Action(allowed(as_played(heads.orders, choice), units), choice)
+
+
+def allowed(orders: Tensor, units: Units) -> Tensor:
+    """The nearest orders that the game accepts."""
+    return orders.clamp(units.lowest_order, units.highest_order)
+
+
+def fit_parabola(
+    above: Tensor, below: Tensor, nudge: Tensor, curvature: float
+) -> tuple[Tensor, Tensor]:
+    """The parabola of known curvature through two values of Q, a `nudge` either side of an order.
+
+    Returns:
+        Its height at that order, in dollars, and the Newton step from there to its top.
+    """
+    height = (above + below) / 2 + curvature * nudge**2 / 2
+    slope = (above - below) / (2 * nudge)
+    return height, slope / curvature
+
+
+def robust_square(error: Tensor, outlier: float) -> Tensor:
+    """The mean of error**2, continued in a straight line past `outlier`: twice Huber's loss."""
+    return 2 * functional.huber_loss(error, torch.zeros_like(error), delta=outlier)
+
+
+def twin_loss(value_error: Tensor) -> Tensor:
+    """The error in the difference between twins' values, which teaches the slope of V."""
+    difference = value_error[:, 1::2] - value_error[:, ::2]
+    return robust_square(TWIN_WEIGHT * difference, TWIN_OUTLIER)
+
+
+def choice_loss(predicted: Tensor, measured: Tensor) -> Tensor:
+    """Cross-entropy between two advantages' soft choices. A clear choice costs almost nothing."""
+    chance = (measured / TEMPERATURE).sigmoid()
+    entropy = functional.binary_cross_entropy_with_logits(predicted / TEMPERATURE, chance)
+    return CHOICE_WEIGHT * entropy
+
+
+class PairedTrials(nn.Module):
+    """A value network and an actor for each class, fitted along a batch of running games."""
+
+    columns = ("loss", "value_loss", "twin_loss", "order_loss", "choice_loss")
+    states: Tensor
+
+    def __init__(self, game: TrialGame, settings: TrialSettings, source: Source) -> None:
+        super().__init__()
+        self.game, self.settings = game, settings
+        self.register_buffer("states", game.start(settings.batch + settings.batch % 2, source))
+        inputs = game.observe(self.states[..., :2]).inputs.shape[1]
+
+        def network(outputs: int) -> StackedNetwork:
+            size = settings.width, settings.depth
+            return StackedNetwork(game.classes, inputs, outputs, *size, source, LAST_GAIN)
+
+        self.value = network(1)
+        self.target = copy.deepcopy(self.value).requires_grad_(False)
+        self.actor = Actor(game, network(3))
+        self.optimiser = Soap(self.value.layers() + self.actor.network.layers())
+
+    @property
+    def policy(self) -> TrainedPolicy:
+        """The policy as it stands."""
+        return self.actor
+
+    def iterate(self, iteration: int, source: Source) -> Tensor:
+        """Measure Q in every running game, take one step towards it, and move the games on."""
+        game = self.game
+        seen = game.observe(self.states)
+        heads = self.actor.heads(seen)
+        value = seen.value_scale * self.value(seen.inputs)[:, 0]
+        with torch.inference_mode():
+            played = nash_action(heads, game.units)
+            nudge = self.draw_nudge(iteration, source)
+            measured = self.measure(heads.orders, played, nudge, source)
+
+        losses = self.losses(value, heads, played, measured)
+        loss = losses.sum()
+        loss.backward()
+        self.optimiser(iteration, self.learning_rate(iteration))
+        soft_update(self.target, self.value, TARGET_UPDATE)
+
+        with torch.inference_mode():
+            self.states.copy_(game.advance(self.states, played, source))
+        return torch.cat([loss[None], losses]).detach()
+
+    def measure(self, orders: Tensor, played: Action, nudge: Tensor, source: Source) -> Measured:
+        """Try each choice with its order nudged up and down, and value where each trial lands."""
+        units = self.game.units
+        orders = allowed(orders, units)
+        tried = torch.stack([orders + nudge, orders - nudge], 1)
+        trials = self.game.try_out(self.states, played, tried, source)
+        q = trials.reward + trials.value_scale * self.value_ahead(trials.inputs)
+        above, below = q.mean(2).unbind(1)  # the mean over the shocks
+        height, newton_step = fit_parabola(above, below, nudge, units.curvature)
+        return Measured(height, allowed(orders + newton_step, units))
+
+    def value_ahead(self, inputs: Tensor) -> Tensor:
+        """The target network on (..., players, inputs, batch), giving (..., players, batch)."""
+        by_player = inputs.movedim((-3, -2), (0, 1))
+        values = self.target(by_player.flatten(2))
+        return values.view_as(by_player[:, 0]).movedim(0, -2)
+
+    def losses(self, value: Tensor, heads: Heads, played: Action, measured: Measured) -> Tensor:
+        """The four losses of `columns`. Each error is in its own unit, so they can be added."""
+        units = self.game.units
+        value_error = (value - as_played(measured.q, played.choice)) / units.value
+        order_error = (heads.orders - measured.best_orders) / units.order
+        advantage = measured.q[1] - measured.q[0]
+        losses = [
+            robust_square(value_error, VALUE_OUTLIER),
+            twin_loss(value_error),
+            robust_square(order_error, ORDER_OUTLIER),
+            choice_loss(heads.advantage / units.advantage, advantage / units.advantage),
+        ]
+        return torch.stack(losses)
+
+    def draw_nudge(self, iteration: int, source: Source) -> Tensor:
+        """How far each player's trials lie from its order, (players, batch)."""
+        progress = iteration / self.settings.iterations
+        usual = FIRST_NUDGE * (LAST_NUDGE / FIRST_NUDGE) ** progress
+        share = SMALLEST_NUDGE + source.normal(len(self.game.classes), self.states.shape[-1]).abs()
+        return self.game.units.order * usual * share
+
+    def learning_rate(self, iteration: int) -> float:
+        """It rises, holds, and falls in a straight line to zero."""
+        settings = self.settings
+        rising = (iteration + 1) / WARM_UP
+        falling = (1 - iteration / settings.iterations) / DECAY
+        for_width = min(BASE_WIDTH / settings.width, 1) ** 0.5
+        return settings.learning_rate * for_width * min(rising, 1, falling)

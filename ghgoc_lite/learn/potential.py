@@ -1,0 +1,60 @@
+"""The potential that shapes a market's rewards.
+
+A step's reward is its cash plus the rise in the potential. Over a game those rises sum to a
+constant, so no potential can change an equilibrium. A good one leaves the value network only a
+small, smooth remainder to learn. This one knows nothing of projects, of rivals or of noise: it
+appraises a firm's credits as if the price were to drift quietly back to the penalty.
+"""
+
+import torch
+from torch import Tensor
+
+from ..model.dynamics import Rules
+from .scales import Outlook
+
+
+def potential(rules: Rules, ahead: Outlook, price: Tensor, inventory: Tensor) -> Tensor:
+    """Minus the liability, with its kink rounded off. It is zero once the game is over.
+
+    Args:
+        price: (..., batch) in dollars a credit.
+        inventory: (..., firms, batch) in credits.
+
+    Returns:
+        Dollars, in the shape of `inventory`.
+    """
+    surplus = inventory + bargains(rules, ahead, price) - ahead.due_in_all
+    appraisal = ahead.penalty * inventory - ahead.fines
+    appraisal = (
+        appraisal + bargain_profit(rules, ahead, price) - selling_loss(rules, ahead, surplus)
+    )
+    return appraisal.where(ahead.share_left > 0, 0)
+
+
+def discount(rules: Rules, ahead: Outlook, price: Tensor) -> Tensor:
+    """Dollars by which the price is under the penalty. An auction's last price offers none."""
+    return torch.zeros_like(ahead.penalty) if rules.clearing else ahead.penalty - price
+
+
+def bargains(rules: Rules, ahead: Outlook, price: Tensor) -> Tensor:
+    """Credits that a firm which is short buys, while the discount closes in a straight line."""
+    years_at_full_discount = (ahead.to_date + rules.dt) / 2
+    return discount(rules, ahead, price) * (years_at_full_discount / rules.market.friction)
+
+
+def bargain_profit(rules: Rules, ahead: Outlook, price: Tensor) -> Tensor:
+    """Dollars that those purchases save: discount**2 / (2 kappa) a year."""
+    years, dt = ahead.to_date, rules.dt
+    years_at_full_square = (years + dt) * (2 * years + dt) / (6 * years)
+    return discount(rules, ahead, price) ** 2 * (years_at_full_square / (2 * rules.market.friction))
+
+
+def selling_loss(rules: Rules, ahead: Outlook, surplus: Tensor) -> Tensor:
+    """How much less than the penalty a surplus fetches, in dollars.
+
+    Sold at an even pace, it costs friction. What is not worth selling is worth nothing.
+    """
+    saleable = ahead.penalty * ahead.to_end / rules.market.friction
+    surplus = surplus.relu()
+    sold = surplus.minimum(saleable)
+    return ahead.penalty * (sold**2 / (2 * saleable) + surplus - sold)

@@ -1,0 +1,1 @@
+"""The market and its rules. Nothing here imports from another folder."""

@@ -1,0 +1,1 @@
+"""Dynamic programming against a forecast of the price. Nothing here has a network."""

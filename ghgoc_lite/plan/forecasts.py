@@ -1,0 +1,72 @@
+"""Damped best-response iteration: play the plans, move the forecasts, and plan again."""
+
+import torch
+from torch import Tensor
+
+from ..model.dynamics import Rules, mirrored_noise, start, step
+from ..model.nash import others
+from ..model.randomness import Source
+from .policy import PlannedPolicy
+
+PATHS = 64  # games in a round, half of them the antithetic twins of the rest
+SPREADS = 6  # standard deviations on each side of a usual bid, which its limits allow
+TURN = 0.6  # the chance that a class moves its forecast in a round
+DAMPING = 0.85  # the share of the way that a forecast moves
+
+
+@torch.no_grad()
+def revise(policy: PlannedPolicy, share: float, source: Source) -> Tensor:
+    """Play one round: set the limits on bids, move the forecasts, and plan again.
+
+    Args:
+        share: How far a forecast moves towards what happened. At 0 only the limits change.
+
+    Returns:
+        The mean squared error of the forecasts that the round began with, in dollars squared.
+    """
+    rules, planner = policy.rules, policy.planner
+    member = policy.member
+    played = _play_round(policy, source)
+    mean = _class_mean(played.mean(-1), member)
+    spread = _class_mean(played.std(-1), member)
+    price, order, projects = mean
+    room = SPREADS * spread[1]
+    policy.limits.copy_(torch.stack([order - room, order + room]))
+    if rules.clearing:
+        price = _rivals_mean_bid(rules, order)
+    error = (price - planner.forecast).square().mean()
+    # Classes that all move at once can chase each other for ever, adding and dropping a project.
+    takes_turn = (source.uniform(rules.firms, 1) < TURN)[member]
+    if share:
+        planner.forecast.lerp_(price, share * takes_turn)
+        planner.projects.lerp_(projects, share * takes_turn)
+        planner.tabulate()
+    return error
+
+
+def _play_round(policy: PlannedPolicy, source: Source) -> Tensor:
+    """Prices, orders and probabilities, (3, firms, steps, paths), with no limit on bids."""
+    rules = policy.rules
+    state, played = start(rules, PATHS), []
+    for _ in range(rules.market.steps):
+        order, probability = policy.act(state)
+        played.append(torch.stack([state.price.expand_as(order), order, probability]))
+        state = step(rules, state, order, probability, mirrored_noise(rules, PATHS, source)).state
+    return torch.stack(played, 2)
+
+
+def _class_mean(values: Tensor, member: Tensor) -> Tensor:
+    """Average (..., firms, steps) over each class, so that class-mates keep one policy."""
+    mates = (member == member[:, None]).float()
+    return mates @ values / mates.sum(1, keepdim=True)
+
+
+def _rivals_mean_bid(rules: Rules, bid: Tensor) -> Tensor:
+    """The price that each firm faces in an auction, (firms, steps).
+
+    A credit costs nothing to hold, so its mean price is flat until the next date.
+    """
+    market = rules.market
+    level = bid.unflatten(1, (market.periods, -1)).mean(2)
+    level = level.repeat_interleave(market.steps_per_period, 1)
+    return others(level) / max(rules.firms - 1, 1)

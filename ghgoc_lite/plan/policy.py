@@ -1,0 +1,53 @@
+"""The policy that follows a plan: its marginal values, put through the Nash operator."""
+
+import torch
+from torch import Tensor
+
+from ..model.dynamics import Rules, State
+from ..model.nash import as_played, nash_orders
+from ..model.policy import MarketPolicy
+from .landing import is_last_trade, land_in_auction, land_under_bridge
+from .planner import Planner, look_up
+
+
+class PlannedPolicy(MarketPolicy):
+    """Each firm's best plan against its forecast of the price. It has no networks."""
+
+    limits: Tensor  # (2, firms, steps) the least and the most that a firm bids in an auction
+
+    def __init__(self, rules: Rules) -> None:
+        super().__init__()
+        self.rules = rules
+        self.planner = Planner(rules)
+        self.member = torch.tensor(rules.market.classes, device=rules.device)
+        forecast = self.planner.forecast
+        self.register_buffer("limits", forecast.new_zeros(2, *forecast.shape))
+
+    def act(self, state: State) -> tuple[Tensor, Tensor]:
+        """Orders before `limit`, and probabilities, both (firms, batch).
+
+        Cash is linear in a firm's own probability, so that is 0 or 1.
+        """
+        planner = self.planner
+        plan = planner(state)
+        generates = plan.gap > 0
+        if self.rules.clearing:
+            worth = as_played(plan.worth, generates)
+            lands = is_last_trade(planner, state.step)
+            worth = land_in_auction(planner, state, plan, generates, worth, lands)
+        else:
+            lands, exact = land_under_bridge(planner, state, plan)
+            worth = as_played(exact.where(lands, plan.worth), generates)
+        return nash_orders(self.rules.market, state.price, worth), generates.float()
+
+    def limit(self, step: Tensor, order: Tensor) -> Tensor:
+        """Keep a bid within the range that the shocks alone call for.
+
+        In an auction a rival can move a firm's inventory. A firm that chased its plan at any price
+        would invite that, and be squeezed.
+        """
+        return order.clamp(*look_up(self.limits, step)) if self.rules.clearing else order
+
+    def play(self, state: State) -> tuple[Tensor, Tensor]:
+        order, probability = self.act(state)
+        return self.limit(state.step, order), probability

@@ -1,0 +1,52 @@
+"""What identifies a run, and how a saved file spells it."""
+
+from dataclasses import asdict, dataclass, fields, is_dataclass
+from typing import Any
+
+from .compat import format_1
+from .methods import METHODS, Settings, Solver
+from .model.market import Firm, Market
+from .model.randomness import Source
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that decides what training finds."""
+
+    market: Market
+    method: str
+    settings: Settings
+    seed: int
+
+    def to_record(self) -> dict[str, Any]:
+        """Plain values, fit for JSON."""
+        return asdict(self)
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Recipe":
+        """The inverse of `to_record`. A field that is newer than the record takes its default."""
+        firms = [Firm(**firm) for firm in record["market"]["firms"]]
+        market = Market(**{**record["market"], "firms": firms})
+        settings = METHODS[record["method"]].settings(**record["settings"])
+        return cls(market, record["method"], settings, record["seed"])
+
+    def solver(self, source: Source, version: int) -> Solver:
+        """A fresh solver whose tensors are those that files of this format version hold."""
+        kind = METHODS[self.method].solver
+        if version == 1:
+            kind = format_1.SOLVERS.get(self.method, kind)
+        solver: Solver = kind(self.market, self.settings, source)
+        return solver
+
+
+def first_difference(found: Any, asked: Any) -> tuple[str, object, object]:
+    """The dotted name of the first field in which two unequal dataclasses differ, and its values."""
+    for field in fields(asked):
+        theirs, ours = getattr(found, field.name, None), getattr(asked, field.name)
+        if theirs == ours:
+            continue
+        if is_dataclass(ours) and type(theirs) is type(ours):
+            inner, theirs, ours = first_difference(theirs, ours)
+            return f"{field.name}.{inner}", theirs, ours
+        return field.name, theirs, ours
+    return "type", type(found), type(asked)
