@@ -17,11 +17,13 @@ from markdown_it import MarkdownIt
 from mdit_py_plugins.dollarmath import dollarmath_plugin
 
 import ghgoc_lite as oc
+from ghgoc_lite.model import checks
 from scripts import chapters, publish
 from scripts.chapters import BOOK, INSTALL, ROOT, address, code, notebook, stamp
 from scripts.pages import contents
 
 CHAPTERS = chapters.chapters()
+PACKAGE = ROOT / "ghgoc_lite"
 URL = "https://github.com/owner/name"
 every_chapter = pytest.mark.parametrize("path", CHAPTERS, ids=lambda path: path.stem)
 
@@ -167,21 +169,55 @@ def test_the_api_page_names_every_public_name_argument_and_field():
         elif not item.__name__.endswith("Settings"):
             wanted |= {name for name in [*vars(item), *item.__annotations__] if name[0] != "_"}
     assert wanted - set(re.findall(r"\w+", quoted)) == set()
-    for name, limit in vars(oc.checks).items():
+    for name, limit in vars(checks).items():
         assert not isinstance(limit, int) or f"{limit:,}" in page, name
 
 
-def test_the_reading_order_lists_every_file_and_none_imports_from_a_later_row():
+def test_the_reading_order_lists_every_file_of_the_module_once():
     section = (BOOK / "contributing.md").read_text("utf-8").split("## Reading the module")[1]
-    rows = section.split("\n## ")[0].splitlines()
-    place = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)`", row)}
-    files = {path.stem: path for path in (BOOK.parent / "ghgoc_lite").glob("[a-z]*.py")}
-    assert set(place) == set(files)
-    for name, path in files.items():
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                imported = [node.module] if node.module else [alias.name for alias in node.names]
-                assert all(place[other] <= place[name] for other in imported), (name, imported)
+    rows = re.findall(r"^\| (?:`(\w+)/`|Top level) \|([^|]+)", section.split("\n## ")[0], re.M)
+    listed = [
+        PACKAGE / folder / name for folder, files in rows for name in re.findall(r"`(.+?)`", files)
+    ]
+    assert sorted(listed) == sorted(PACKAGE.rglob("[a-z]*.py"))
+
+
+def parts_imported(source, package):
+    """The folders and top-level names of the module that a file in `package` imports."""
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names += [f"{origin}.{alias.name}" for alias in node.names]
+    paths = [name.split(".") for name in names]
+    return {".".join(path[:2]) for path in paths if path[0] == "ghgoc_lite"}
+
+
+@pytest.mark.parametrize(
+    ("source", "part"),
+    [
+        ("from . import soap", "ghgoc_lite.learn"),
+        ("from ..plan.planner import Planner", "ghgoc_lite.plan"),
+        ("from .. import compat", "ghgoc_lite.compat"),
+        ("from ghgoc_lite import train", "ghgoc_lite.train"),
+        ("def late():\n    import ghgoc_lite.evaluate.grid", "ghgoc_lite.evaluate"),
+        ("import torch, ghgoc_lite as oc", "ghgoc_lite"),
+    ],
+)
+def test_an_import_is_recognised_however_it_is_spelled(source, part):
+    assert parts_imported(source, "ghgoc_lite.learn") == {part}
+
+
+@pytest.mark.parametrize("folder", ["model", "evaluate", "learn", "plan", "files"])
+def test_a_folder_imports_only_itself_and_the_model_and_so_never_compat(folder):
+    files = list((PACKAGE / folder).rglob("*.py"))
+    assert files
+    for path in files:
+        package = ".".join(path.parent.relative_to(ROOT).parts)
+        imported = parts_imported(path.read_text("utf-8"), package)
+        assert imported <= {"ghgoc_lite.model", f"ghgoc_lite.{folder}"}, path.name
 
 
 def chapter(folder, name, *cells):
