@@ -18,13 +18,14 @@ from .recording import record, savings
 
 COUNTS = {"open": 10, "rules": 3, "clearing": 4, "uncertain": 4}
 FILES = {"paired": "markets.csv", "learned": "markets_learned.csv"}
+CERTIFYING = {"paired": {"effort": 0.5}, "learned": {"effort": 0.25, "paths": 512}}
 SHARE_OF_SAVING = 0.01  # a learner's allowance is this much of a firm's saving, or its tolerance
 
 
 def solve(name: str, market: oc.Market, method: str) -> dict[str, object]:
     """The worst gain in dollars, against the firm's tolerance, and against its allowance."""
     policy = oc.train(market, method=method, device="cpu", progress=False).policy
-    gains = oc.certify(market, policy, effort=0.5, progress=False)
+    gains = oc.certify(market, policy, progress=False, **CERTIFYING[method])
     saved = savings(market, policy, paths=200).numpy()
     allowance = gains["tolerance"].clip(lower=SHARE_OF_SAVING * saved)
     row = {
@@ -54,12 +55,11 @@ def main() -> None:
         for family in COUNTS
         for seed in range(options.first, options.first + getattr(options, family))
     }
-    rows = [
-        solve(name, market, options.method)
-        for name, market in markets.items()
-        if options.method == "paired" or market.pricing == "bridge"
-    ]
-    record(FILES[options.method], pd.DataFrame(rows))
+    rows = []
+    for name, market in markets.items():
+        if options.method == "paired" or market.pricing == "bridge":
+            rows.append(solve(name, market, options.method))
+            record(FILES[options.method], pd.DataFrame(rows), show=False)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Time the module, each ratio side by side in one run.
 
-python -m benchmarks.speed [--device cuda] [--record] [iterations] [answer] [firms] [simulate]
-                           [many] [workers]
+python -m benchmarks.speed [--device cuda] [--record] [iterations] [answer] [learning] [firms]
+                           [simulate] [many] [workers]
 
 It prints its table. With `--record`, it also replaces those rows in the book's.
 """
@@ -25,7 +25,7 @@ import ghgoc_lite as oc
 from ghgoc_lite.book import RECORDED
 from ghgoc_lite.learn.networks import StackedNetwork
 from ghgoc_lite.model.randomness import Source
-from ghgoc_lite.solution import METHODS
+from ghgoc_lite.methods import METHODS
 
 from .recording import MARKETS, record
 
@@ -48,7 +48,7 @@ def race(device: str, *works: Work, rounds: int = 7, calls: int = 1) -> list[flo
 
 def stepper(method: str, market: oc.Market, settings: object, device: str) -> tuple[Work, object]:
     source, clock = Source(0, device), count(10_000 if method == "paper" else 1)
-    learner = METHODS[method][0](market, settings, source)
+    learner = METHODS[method].solver(market, settings, source)
     return lambda: learner.iterate(next(clock), source), learner
 
 
@@ -116,9 +116,21 @@ def peak_megabytes() -> float:
 
 
 def more_firms(device: str) -> Rows:
-    works = [stepper("paired", crowd(n), oc.PairedSettings(), device)[0] for n in (8, 64)]
+    works = [stepper("learned", crowd(n), oc.LearnedSettings(), device)[0] for n in (8, 64)]
     for n, seconds in zip((8, 64), race(device, *works, calls=10), strict=True):
         yield f"{n} firms: ms", 1e3 * seconds
+    yield "peak memory of the process: MB", peak_megabytes()
+
+
+def learning(device: str) -> Rows:
+    """An iteration of each learner on the four firms, and what a default learned run amounts to."""
+    market, settings = MARKETS[4], oc.LearnedSettings()
+    learned = stepper("learned", market, settings, device)[0]
+    paper = stepper("paper", market, oc.PaperSettings(), device)[0]
+    ours, theirs = race(device, learned, paper, calls=25)
+    yield "learned: ms", 1e3 * ours
+    yield "paper: ms", 1e3 * theirs
+    yield "a learned run, in iterations of the paper's", settings.iterations * ours / theirs
 
 
 def many(device: str) -> Rows:
@@ -147,6 +159,7 @@ PARTS = {
     "simulate": simulating,  # first, while the peak of memory is still its own
     "iterations": iterations,
     "answer": partial(certified, MARKETS[4]),
+    "learning": learning,
     "firms": more_firms,
     "many": many,
     "workers": workers,
@@ -157,11 +170,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--processor", default="", help="its name, for the record")
     parser.add_argument("--record", action="store_true")
     arguments = parser.parse_args()
     rows = [(part, *row) for part in arguments.parts for row in PARTS[part](arguments.device)]
     table = pd.DataFrame(rows, columns=["part", "measure", "value"])
     table = table.assign(device=arguments.device, threads=torch.get_num_threads())
+    table["processor"] = arguments.processor
     print(table.round(2).to_string(index=False))
     if arguments.record:
         if (RECORDED / "speed.csv").exists():

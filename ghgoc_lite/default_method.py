@@ -12,11 +12,12 @@ from .model.market import Market
 from .model.randomness import Source
 from .plan.forecasts import DAMPING, revise
 from .plan.planned import Planned, PlannedSettings, covers
+from .plan.policy import PlannedPolicy
 
 OPENING_ROUNDS = 12  # of planning, before a guided learner's first step
 LATER_ROUNDS = 10  # while it learns
 FEWEST_STEPS = 50  # between two of those, so that a short run is not all rounds
-# The release's names: the order follows from a credit's worth, and the choice from a gap in value.
+# Released names: `worth_loss` is the order's, `gap_loss` the choice's, and twins count as value.
 COLUMNS = ("loss", "value_loss", "worth_loss", "gap_loss")
 
 
@@ -28,7 +29,7 @@ class PairedSettings(TrialSettings):
     learning_rate: float = 8e-3
 
 
-class PlanOnly(Planned):
+class PlanOnly(nn.Module):
     """The planner's default rounds, spread over the iterations that were asked for.
 
     So the policy is that of `method="planned"`, whatever the settings. The loss is the last
@@ -39,15 +40,22 @@ class PlanOnly(Planned):
     last_loss: Tensor
 
     def __init__(self, market: Market, settings: PairedSettings, source: Source) -> None:
-        super().__init__(market, settings, source)
-        self.rounds = PlannedSettings().iterations
+        super().__init__()
+        self.settings = settings
+        self.planned = Planned(market, PlannedSettings(), source)
         self.register_buffer("last_loss", torch.zeros(len(COLUMNS), device=source.device))
+
+    @property
+    def policy(self) -> PlannedPolicy:
+        """The plans as they stand."""
+        return self.planned.policy
 
     def iterate(self, iteration: int, source: Source) -> Tensor:
         """Play the rounds that fall due on this iteration, if any do."""
-        for number in range(self.rounds):
-            if number * self.settings.iterations // self.rounds == iteration:
-                self.last_loss[:1] = super().iterate(number, source)
+        rounds = self.planned.settings.iterations
+        for number in range(rounds):
+            if number * self.settings.iterations // rounds == iteration:
+                self.last_loss[:1] = self.planned.iterate(number, source)
         return self.last_loss.clone()
 
 

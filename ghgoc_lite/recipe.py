@@ -40,7 +40,7 @@ class Recipe:
 
 
 def first_difference(found: Any, asked: Any) -> tuple[str, object, object]:
-    """The dotted name of the first field in which two unequal dataclasses differ, and its values."""
+    """The first field in which two unequal dataclasses differ: its dotted name and its values."""
     for field in fields(asked):
         theirs, ours = getattr(found, field.name, None), getattr(asked, field.name)
         if theirs == ours:

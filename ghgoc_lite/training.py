@@ -96,7 +96,7 @@ def _check_finite(learner: Solver, reports: Tensor, block: range) -> None:
     finite = reports.isfinite().all(1)
     # The last update of a block can ruin the policy before any loss has shown it.
     tensors = learner.policy.state_dict().values()
-    finite[-1] &= all(tensor.sum().isfinite().item() for tensor in tensors)
+    finite[-1] &= all(tensor.isfinite().all().item() for tensor in tensors)
     if finite.all():
         return
     remedy = "Check the market's units."

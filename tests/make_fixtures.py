@@ -33,11 +33,21 @@ CERTAIN_AUCTION = oc.Market(
     (oc.Firm(2, 2, 40), oc.Firm(9, opening_stock=1)), 2, steps_per_period=3, pricing="clearing"
 )
 SMALL = {"iterations": 120, "batch": 8, "width": 4, "depth": 1, "learning_rate": 0.03}
-RUNS = {
-    "bridge": (MARKET, oc.PairedSettings(**SMALL)),
-    "uncertain_auction": (UNCERTAIN_AUCTION, oc.PairedSettings(**SMALL)),
-    "certain_auction": (CERTAIN_AUCTION, oc.PairedSettings(**SMALL)),
-    "papers_algorithm": (MARKET, oc.PaperSettings(**SMALL)),
+RUNS = {  # by format version
+    1: {
+        "bridge": (MARKET, oc.PairedSettings(**SMALL)),  # saved with its corrections switched on
+        "uncertain_auction": (UNCERTAIN_AUCTION, oc.PairedSettings(**SMALL)),
+        "certain_auction": (CERTAIN_AUCTION, oc.PairedSettings(**SMALL)),
+        "papers_algorithm": (MARKET, oc.PaperSettings(**SMALL)),
+    },
+    2: {
+        "bridge": (MARKET, oc.PairedSettings(**SMALL)),
+        "uncertain_auction": (UNCERTAIN_AUCTION, oc.PairedSettings(**SMALL)),
+        "planned_auction": (CERTAIN_AUCTION, oc.PlannedSettings(iterations=70)),
+        "learned_bridge": (MARKET, oc.LearnedSettings(**SMALL)),
+        "learned_auction": (UNCERTAIN_AUCTION, oc.LearnedSettings(**SMALL)),
+        "papers_algorithm": (MARKET, oc.PaperSettings(**SMALL)),
+    },
 }
 HALF = 60
 SWEEP = {"paths": 64, "effort": 0.01, "n_jobs": 1, "device": "cpu", "progress": False}
@@ -76,15 +86,12 @@ def stop_half_way(market, settings, path):
 def main():
     folder = FOLDER / f"v{VERSION}"
     folder.mkdir()
-    for name, (market, settings) in RUNS.items():
+    for name, (market, settings) in RUNS[VERSION].items():
         stop_half_way(market, settings, folder / f"{name}.checkpoint")
         solution = oc.train(market, settings=settings, device="cpu")
         write_actions(folder / f"{name}.resumed.json", solution.policy)
-        if name == "bridge":  # as if both corrections had won their contests
-            solution.policy.trusted.fill_(True)
         solution.save(folder / f"{name}.safetensors")
         write_actions(folder / f"{name}.json", solution.policy)
-    for name, (market, settings) in RUNS.items():
         table = oc.sweep({name: market}, settings=settings, folder=folder / "sweep", **SWEEP)
         table.to_csv(folder / f"{name}.sweep.csv", index=False)
 

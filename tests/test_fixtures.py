@@ -1,21 +1,27 @@
 import json
 import shutil
+from dataclasses import make_dataclass, replace
 
 import pandas as pd
 import pytest
 import torch
-from make_fixtures import FOLDER, HALF, MARKET, RUNS, SETTINGS, STATES, SWEEP, probe
+from make_fixtures import FOLDER, HALF, MARKET, RUNS, SETTINGS, SMALL, STATES, SWEEP, probe
 
 import ghgoc_lite as oc
+from ghgoc_lite import recipe
 from ghgoc_lite.files.storage import VERSION
+from ghgoc_lite.methods import METHODS
+from ghgoc_lite.plan.planner import Planner
 
 TOLERANCE = 2e-3
+every_run = pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v in range(1, VERSION + 1) for name in RUNS[v]]
+)
 
 
 @pytest.mark.parametrize("method", SETTINGS)
-@pytest.mark.parametrize("version", [1])
-def test_what_each_format_version_saved_still_opens_and_acts_as_it_did(version, method, tmp_path):
-    stem = FOLDER / f"v{version}_{method}"
+def test_a_finished_run_of_version_1_opens_and_acts_as_it_did(method, tmp_path):
+    stem = FOLDER / f"v1_{method}"
     actions = torch.tensor(json.loads(stem.with_suffix(".json").read_text()))
     checkpoint = shutil.copy(stem.with_suffix(".checkpoint"), tmp_path)
     resumed = oc.train(MARKET, settings=SETTINGS[method], device="cpu", checkpoint=checkpoint)
@@ -31,39 +37,100 @@ def assert_acts_as_recorded(policy, path, atol):
     )
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_solution_of_version_1_acts_as_it_did_on_every_step(name):
-    solution = oc.load(FOLDER / "v1" / f"{name}.safetensors")
-    assert (solution.market, solution.settings) == RUNS[name]
-    assert_acts_as_recorded(solution.policy, FOLDER / "v1" / f"{name}.json", atol=TOLERANCE)
+@every_run
+def test_a_solution_acts_as_it_did_on_every_step_and_can_be_saved_again(version, name, tmp_path):
+    folder = FOLDER / f"v{version}"
+    solution = oc.load(folder / f"{name}.safetensors")
+    solution.save(tmp_path / "again")
+    for opened in solution, oc.load(tmp_path / "again"):
+        assert (opened.market, opened.settings) == RUNS[version][name]
+        assert_acts_as_recorded(opened.policy, folder / f"{name}.json", atol=TOLERANCE)
 
 
-@pytest.mark.parametrize("feature", range(19))
-def test_the_fixtures_would_notice_the_loss_of_any_one_input_to_the_networks(feature):
-    changes = []
-    for name in "bridge", "uncertain_auction":
-        policy = oc.load(FOLDER / "v1" / f"{name}.safetensors").policy
-        before = policy(probe())
-        policy.network.weights[0][..., feature] = 0
-        changes.append((policy(probe()) - before).abs().max())
-    assert max(changes) > 5 * TOLERANCE
+def effect_of_each_input(version, name):
+    """How far the actions move when the networks lose one input, for each input."""
+    policy = oc.load(FOLDER / f"v{version}" / f"{name}.safetensors").policy
+    first_layer = next(policy.parameters())
+    before, kept, effects = policy(probe()), first_layer.clone(), []
+    for column in range(first_layer.shape[-1]):
+        first_layer[..., column] = 0
+        effects.append((policy(probe()) - before).abs().max())
+        first_layer.copy_(kept)
+    return torch.stack(effects)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_half_done_checkpoint_of_version_1_ends_where_the_release_ended(name, tmp_path):
-    market, settings = RUNS[name]
-    checkpoint = shutil.copy(FOLDER / "v1" / f"{name}.checkpoint", tmp_path)
-    solution = oc.train(market, settings=settings, device="cpu", checkpoint=checkpoint)
-    assert solution.history["iteration"].tolist() == [HALF, settings.iterations]
+@pytest.mark.parametrize(
+    ("version", "names"),
+    [
+        (1, ["bridge", "uncertain_auction"]),
+        (2, ["learned_bridge"]),
+        (2, ["learned_auction"]),
+        (2, ["uncertain_auction"]),
+    ],
+)
+def test_the_fixtures_would_notice_the_loss_of_any_one_input_to_the_networks(version, names):
+    effects = torch.stack([effect_of_each_input(version, name) for name in names])
+    assert effects.amax(0).min() > 5 * TOLERANCE
+
+
+@pytest.mark.parametrize(("version", "moves"), [(1, True), (2, False)])
+def test_only_version_1_depends_on_how_the_planner_makes_its_tables(version, moves, monkeypatch):
+    path, tabulate = FOLDER / f"v{version}" / "bridge.safetensors", Planner.tabulate
+    before = oc.load(path).policy(probe())
+
+    def differently(planner):
+        tabulate(planner)
+        planner.table *= 0.99
+
+    monkeypatch.setattr(Planner, "tabulate", differently)
+    assert ((oc.load(path).policy(probe()) - before).abs().max() > 5 * TOLERANCE) == moves
+
+
+def resume(version, name, tmp_path):
+    market, settings = RUNS[version][name]
+    checkpoint = shutil.copy(FOLDER / f"v{version}" / f"{name}.checkpoint", tmp_path)
+    return oc.train(market, settings=settings, device="cpu", checkpoint=checkpoint), checkpoint
+
+
+@every_run
+def test_a_half_done_checkpoint_ends_where_an_unstopped_run_ended(version, name, tmp_path):
+    solution, checkpoint = resume(version, name, tmp_path)
+    assert solution.history["iteration"].tolist() == [HALF, solution.settings.iterations]
     # Sixty iterations magnify the differences in rounding between processors.
-    assert_acts_as_recorded(solution.policy, FOLDER / "v1" / f"{name}.resumed.json", atol=0.05)
+    recorded = FOLDER / f"v{version}" / f"{name}.resumed.json"
+    assert_acts_as_recorded(solution.policy, recorded, atol=0.05)
+    again = oc.train(solution.market, settings=solution.settings, checkpoint=checkpoint)
+    torch.testing.assert_close(again.policy(probe()), solution.policy(probe()))
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_sweep_folder_of_version_1_gives_its_rows_with_no_training(name, tmp_path, monkeypatch):
-    market, settings = RUNS[name]
-    folder = shutil.copytree(FOLDER / "v1" / "sweep", tmp_path / "sweep")
+def recall(name, market, settings, folder, monkeypatch):
     monkeypatch.setattr("ghgoc_lite.sweeps.train", None)
-    table = oc.sweep({name: market}, settings=settings, folder=folder, **SWEEP)
-    kept = pd.read_csv(FOLDER / "v1" / f"{name}.sweep.csv")
-    pd.testing.assert_frame_equal(table.drop(columns="error"), kept.drop(columns="error"))
+    return oc.sweep({name: market}, settings=settings, folder=folder, **SWEEP).drop(columns="error")
+
+
+@every_run
+def test_a_sweep_folder_gives_its_rows_with_no_training(version, name, tmp_path, monkeypatch):
+    folder = shutil.copytree(FOLDER / f"v{version}" / "sweep", tmp_path / "sweep")
+    kept = pd.read_csv(FOLDER / f"v{version}" / f"{name}.sweep.csv").drop(columns="error")
+    pd.testing.assert_frame_equal(recall(name, *RUNS[version][name], folder, monkeypatch), kept)
+
+
+def with_a_new_field(kind):
+    return make_dataclass(kind.__name__, [("novel", float, 0.0)], bases=(kind,), frozen=True)
+
+
+def test_saved_runs_survive_a_new_field_in_a_firm_a_market_and_the_settings(tmp_path, monkeypatch):
+    firm, market, settings = map(with_a_new_field, (oc.Firm, oc.Market, oc.PaperSettings))
+    monkeypatch.setattr(recipe, "Firm", firm)
+    monkeypatch.setattr(recipe, "Market", market)
+    monkeypatch.setitem(METHODS, "paper", METHODS["paper"]._replace(settings=settings))
+    firms = [firm(**vars(old)) for old in MARKET.firms]
+    later = market(**vars(MARKET) | {"firms": firms}), settings(**SMALL)
+    monkeypatch.setitem(RUNS[1], "papers_algorithm", later)
+
+    solution, checkpoint = resume(1, "papers_algorithm", tmp_path)
+    assert solution.history["iteration"].tolist() == [HALF, SMALL["iterations"]]
+    with pytest.raises(ValueError, match=r"market\.novel is 0\.0, not 1"):
+        oc.train(replace(later[0], novel=1), settings=later[1], checkpoint=checkpoint)
+    folder = shutil.copytree(FOLDER / "v1" / "sweep", tmp_path / "sweep")
+    assert recall("kept", *later, folder, monkeypatch).notna().all(axis=None)

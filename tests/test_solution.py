@@ -14,7 +14,7 @@ FIRMS = (
 )
 MARKET = oc.Market(FIRMS, 2, 0.5, steps_per_period=3, penalty=(50, 65), credit_limit=0.75)
 STATES = torch.tensor([[k / 3, 47.0 + k, k, 2 - k, 0.5] for k in range(6)])
-METHODS = ("paired", "paper")
+METHODS = ("paired", "learned", "planned", "paper")
 needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
@@ -32,7 +32,9 @@ def path(tmp_path):
 @pytest.mark.parametrize("pricing", ["bridge", "clearing"])
 @pytest.mark.parametrize("method", METHODS)
 def test_a_loaded_solution_is_the_saved_one_with_identical_actions(method, pricing, path):
-    saved = train(method, replace(MARKET, pricing=pricing))
+    certain = [replace(firm, requirement_volatility=0) for firm in FIRMS]
+    firms = certain if method == "planned" else FIRMS
+    saved = train(method, replace(MARKET, firms=firms, pricing=pricing))
     saved.save(path)
     loaded = oc.load(path)
     assert list(path.parent.iterdir()) == [path]

@@ -115,6 +115,7 @@ def test_a_restart_does_only_the_rest(trained, tmp_path, monkeypatch):
         ({"markets": {"low": replace(LOW, friction=3)}}, True),
         ({"iterations": 4}, True),
         ({"method": "paper"}, True),
+        ({"settings": oc.LearnedSettings(**vars(oc.PairedSettings()))}, True),
         ({"paths": 32}, True),
         ({"effort": 0.02}, True),
     ],

@@ -14,20 +14,28 @@ import torch
 
 import ghgoc_lite as oc
 from ghgoc_lite import training
+from ghgoc_lite.default_method import PlanAndLearn, PlanOnly
 from ghgoc_lite.files import storage
-from ghgoc_lite.solution import METHODS
+from ghgoc_lite.methods import METHODS
 
 FIRMS = (oc.Firm(5, 1, 40), oc.Firm(4, requirement_volatility=1))
 MARKET = oc.Market(FIRMS, friction=2, impact=0.5, steps_per_period=3)
 BLOCK, ITERATIONS = 5, 28  # in place of 100 between reports; the last block is a short one
+HUGE = oc.LearnedSettings(batch=8_192, width=512)
 PATIENCE = 300  # seconds to wait for a child process
 
-both_methods = pytest.mark.parametrize("method", METHODS)
+# "guided" stands for the default method in an auction with uncertain emissions, where it learns.
+SOLVERS = {name: method.solver for name, method in METHODS.items()}
+SOLVERS |= {"paired": PlanOnly, "guided": PlanAndLearn}
+
+every_method = pytest.mark.parametrize("method", SOLVERS)
 needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
 def train(method, market=MARKET, **options):
     defaults = {"iterations": ITERATIONS, "device": "cpu", "progress": False}
+    if method == "guided":
+        method, market = "paired", replace(market, pricing="clearing")
     return oc.train(market, method=method, **defaults | options)
 
 
@@ -69,7 +77,7 @@ def short_blocks_and_a_keyboard():
 
 @pytest.fixture(scope="module")
 def unstopped(short_blocks_and_a_keyboard):
-    return {method: train(method) for method in METHODS}
+    return {method: train(method) for method in SOLVERS}
 
 
 @pytest.fixture
@@ -77,7 +85,7 @@ def path(tmp_path):
     return tmp_path / "run.safetensors"
 
 
-@both_methods
+@every_method
 def test_the_same_seed_gives_the_same_solution_and_another_does_not(method, unstopped):
     torch.rand(3)
     assert_same(train(method), unstopped[method])
@@ -85,7 +93,7 @@ def test_the_same_seed_gives_the_same_solution_and_another_does_not(method, unst
     assert first["loss"][0] != second["loss"][0]
 
 
-@both_methods
+@every_method
 def test_training_leaves_the_global_state_alone(method, path):
     def state():
         dice = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2]
@@ -98,7 +106,7 @@ def test_training_leaves_the_global_state_alone(method, path):
         assert state() == before
 
 
-@both_methods
+@every_method
 def test_a_row_of_the_history_is_the_mean_of_its_block(method, unstopped, monkeypatch):
     monkeypatch.setattr(training, "REPORT_EVERY", 1)
     each, history = train(method).history["loss"], unstopped[method].history
@@ -123,7 +131,7 @@ def test_a_progress_bar_shows_unless_it_is_switched_off(progress, capsys):
     [
         ("dqn", {}, "method is 'dqn'"),
         ("paired", {"settings": oc.PaperSettings()}, "give a PairedSettings"),
-        (None, {"settings": {"iterations": 5}}, "PairedSettings or PaperSettings"),
+        (None, {"settings": {"iterations": 5}}, "PairedSettings or .* or PaperSettings"),
         (None, {"market": FIRMS}, "give a Market"),
         (None, {"seed": -1}, "seed is -1"),
         (None, {"device": "abacus"}, "device is 'abacus'"),
@@ -149,6 +157,10 @@ def test_a_bad_argument_is_named(method, options, message):
         (lambda: oc.certify(MARKET, abs, paths=10**10), "paths is 10000000000"),
         (lambda: oc.PaperSettings(batch=10**10), "batch is 10000000000"),
         (lambda: train("paper", replace(MARKET, firms=FIRMS * 128)), "number of firms is 256"),
+        (
+            lambda: train(None, replace(MARKET, firms=FIRMS * 128), settings=HUGE),
+            "batch is 8,192 and width is 512",
+        ),
     ],
 )
 def test_a_request_past_a_limit_is_refused_before_memory_is_taken(request_, message):
@@ -167,16 +179,17 @@ def test_a_learning_rate_far_too_high_stops_the_run_with_a_remedy():
         train("paper", settings=oc.PaperSettings(learning_rate=1e12))
 
 
-@both_methods
+@every_method
 def test_a_ruined_run_names_the_iteration_and_keeps_its_last_good_checkpoint(
     method, path, monkeypatch
 ):
     def ruin(learner, *_):
-        for weight in learner.parameters():
-            weight.data.fill_(torch.nan)
+        for tensor in learner.state_dict().values():
+            if tensor.is_floating_point():
+                tensor.fill_(torch.nan)
 
     monkeypatch.setattr(training, "SAVE_EVERY", -1)
-    before_call(monkeypatch, METHODS[method][0], "iterate", 8, ruin)
+    before_call(monkeypatch, SOLVERS[method], "iterate", 8, ruin)
     with pytest.raises(FloatingPointError, match=r"at iteration 8\."):
         train(method, checkpoint=path)
     assert iterations_saved(path) == 5
@@ -192,7 +205,7 @@ def child(method, path, moment, save_every, threads, pipe):
     torch.set_num_threads(threads)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     training.REPORT_EVERY, training.SAVE_EVERY = BLOCK, save_every
-    owner = os if moment[0] == "fsync" else METHODS[method][0]
+    owner = os if moment[0] == "fsync" else SOLVERS[method]
     before_call(pytest.MonkeyPatch(), owner, *moment, pause)
     try:
         train(method, checkpoint=path)
@@ -211,7 +224,7 @@ def child(method, path, moment, save_every, threads, pipe):
         pytest.param("SIGINT", ("iterate", 13), 15, id="Ctrl-C with no write due"),
     ],
 )
-@both_methods
+@every_method
 def test_a_process_stopped_at_any_moment_resumes_to_the_same_weights(
     method, name, moment, saved, path, unstopped, monkeypatch
 ):
@@ -230,17 +243,15 @@ def test_a_process_stopped_at_any_moment_resumes_to_the_same_weights(
     assert (iterations_saved(path) if path.exists() else None) == saved
 
     resumed_at = []
-    before_call(
-        monkeypatch, METHODS[method][0], "iterate", 1, lambda _, i, __: resumed_at.append(i)
-    )
+    before_call(monkeypatch, SOLVERS[method], "iterate", 1, lambda _, i, __: resumed_at.append(i))
     assert_same(train(method, checkpoint=path), unstopped[method])
     assert resumed_at == [saved or 0]
 
 
-@both_methods
+@every_method
 def test_a_second_ctrl_c_stops_at_once_and_saves_no_half_made_block(method, path, monkeypatch):
     for number in (7, 8):
-        before_call(monkeypatch, METHODS[method][0], "iterate", number, press_ctrl_c)
+        before_call(monkeypatch, SOLVERS[method], "iterate", number, press_ctrl_c)
     with pytest.raises(KeyboardInterrupt):
         train(method, checkpoint=path)
     assert iterations_saved(path) == 0
@@ -260,10 +271,10 @@ def test_a_run_with_a_checkpoint_works_off_the_main_thread(path):
     assert iterations_saved(path) == 2
 
 
-@both_methods
+@every_method
 def test_a_finished_checkpoint_gives_its_solution_with_no_more_training(method, path, monkeypatch):
     first = train(method, iterations=2, checkpoint=path)
-    monkeypatch.setattr(METHODS[method][0], "iterate", None)
+    monkeypatch.setattr(SOLVERS[method], "iterate", None)
     assert_same(train(method, iterations=2, checkpoint=path), first)
 
 
@@ -276,14 +287,15 @@ def test_a_finished_checkpoint_gives_its_solution_with_no_more_training(method, 
         ({"seed": 1}, "seed is 0, not 1"),
     ],
 )
-@both_methods
+@every_method
 def test_a_checkpoint_of_another_run_is_refused_and_untouched(method, change, message, path):
-    train(method, iterations=2, checkpoint=path)
+    market = train(method, iterations=2, checkpoint=path).market
     before = path.read_bytes()
     with pytest.raises(ValueError, match=message):
         train(method, **{"iterations": 2, "checkpoint": path} | change)
-    with pytest.raises(ValueError, match=f"method is '{method}'"):
-        train(*set(METHODS) - {method}, iterations=2, checkpoint=path)
+    other = "learned" if method == "paper" else "paper"
+    with pytest.raises(ValueError, match=f"method is .*, not '{other}'"):
+        train(other, market, iterations=2, checkpoint=path)
     assert path.read_bytes() == before
 
 
@@ -297,13 +309,13 @@ def test_a_file_that_is_no_checkpoint_is_never_overwritten(content, path):
 
 def test_a_path_that_cannot_be_written_fails_before_any_training(path, monkeypatch):
     path.touch()
-    monkeypatch.setattr(METHODS["paper"][0], "iterate", None)
+    monkeypatch.setattr(SOLVERS["paper"], "iterate", None)
     with pytest.raises(OSError, match=path.name):
         train("paper", checkpoint=path / "inside")
 
 
 @needs_a_gpu
-@both_methods
+@every_method
 def test_a_gpu_is_the_default_and_its_global_random_state_is_left_alone(method):
     before = torch.cuda.get_rng_state()
     solution = train(method, device=None)
@@ -314,9 +326,9 @@ def test_a_gpu_is_the_default_and_its_global_random_state_is_left_alone(method):
 
 @needs_a_gpu
 @pytest.mark.parametrize(("here", "there"), [("cuda", "cuda"), ("cuda", "cpu"), ("cpu", "cuda")])
-@both_methods
+@every_method
 def test_a_run_stopped_on_one_device_goes_on_on_another(method, here, there, path, monkeypatch):
-    before_call(monkeypatch, METHODS[method][0], "iterate", 13, press_ctrl_c)
+    before_call(monkeypatch, SOLVERS[method], "iterate", 13, press_ctrl_c)
     with pytest.raises(KeyboardInterrupt):
         train(method, device=here, checkpoint=path)
     kept = storage.read(path, "checkpoint")[0]["history"]

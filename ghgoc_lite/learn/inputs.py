@@ -55,7 +55,7 @@ def project_inputs(scales: Scales, ahead: Outlook, inventory: Tensor) -> list[Te
     """
     rules, size = scales.rules, scales.rules.project_size
     sales = (ahead.penalty - ahead.project_price) * ahead.to_end / rules.market.friction
-    room = ahead.due_in_all + sales - inventory
+    room = ahead.due_in_all + sales.minimum(ahead.most_traded) - inventory
     lumps = room / (size + scales.reach * rules.dt)
     projects = room / size.where(size > 0, math.inf)
     ripple = (2 * projects).sigmoid() * (size / (size + swing(scales, ahead.to_end)))

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..model import checks
 from ..model.dynamics import Rules, State
 from ..model.market import Market
 from ..model.policy import MarketPolicy
 from ..model.randomness import Source
 from .market_trials import MarketTrials
 from .paired_trials import Actor, PairedTrials, TrialSettings
+
+TRIALS = 8  # for each firm in each game: two choices, two nudges and two shocks
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,12 @@ class Learned(PairedTrials):
     game: MarketTrials
 
     def __init__(self, market: Market, settings: TrialSettings, source: Source) -> None:
+        firms = len(market.firms)
+        if firms * TRIALS * settings.batch * settings.width > checks.MAX_CELLS:
+            raise ValueError(
+                f"batch is {settings.batch:,} and width is {settings.width}, too much memory for "
+                f"{firms} firms: keep batch x width x firms within {checks.MAX_CELLS // TRIALS:,}."
+            )
         super().__init__(MarketTrials(Rules(market, source.device)), settings, source)
 
     @property

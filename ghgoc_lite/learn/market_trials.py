@@ -122,7 +122,7 @@ class MarketTrials:
         return Noise(price, coin, torch.stack([emissions, -emissions]))
 
     def boldness(self, games: int) -> Tensor:
-        """How far each game strays, from 0 to 1: (1 + firms, games), for the price and each firm."""
+        """How far the price and each firm stray in each game, from 0 to 1: (1 + firms, games)."""
         game = torch.arange(games, device=self.rules.device)
         boldness = game * GOLDEN_RATIO % 1
         return torch.cat([boldness[None], boldness * self.strayers(games)])

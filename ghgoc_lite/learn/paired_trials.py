@@ -30,8 +30,8 @@ FIRST_NUDGE, LAST_NUDGE = 0.3, 0.03  # in units of an order: wide to cross kinks
 SMALLEST_NUDGE = 0.3  # as a share of those; a smaller one would be lost in rounding
 TEMPERATURE = 0.02  # in units of the advantage: a choice this close is hard to call
 TWIN_WEIGHT = 10.0  # twins differ by about a tenth as much as any two games
-CHOICE_WEIGHT = 0.4 * TEMPERATURE  # a clear mistake costs this over the temperature, per unit
-# Errors past these, each in its own unit, count linearly, so that one odd state cannot rule a batch.
+CHOICE_WEIGHT = 0.4 * TEMPERATURE  # so a wrong choice pulls as hard at any temperature
+# An error past these, in its own unit, counts linearly, so that no odd state can rule a batch.
 VALUE_OUTLIER, TWIN_OUTLIER, ORDER_OUTLIER = 1.0, 0.3, 4.0
 
 

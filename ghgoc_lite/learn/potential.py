@@ -52,9 +52,9 @@ def bargain_profit(rules: Rules, ahead: Outlook, price: Tensor) -> Tensor:
 def selling_loss(rules: Rules, ahead: Outlook, surplus: Tensor) -> Tensor:
     """How much less than the penalty a surplus fetches, in dollars.
 
-    Sold at an even pace, it costs friction. What is not worth selling is worth nothing.
+    Sold at an even pace, it costs friction. What is left unsold is worth nothing.
     """
     saleable = ahead.penalty * ahead.to_end / rules.market.friction
     surplus = surplus.relu()
-    sold = surplus.minimum(saleable)
+    sold = surplus.minimum(saleable).minimum(ahead.most_traded)
     return ahead.penalty * (sold**2 / (2 * saleable) + surplus - sold)

@@ -19,6 +19,7 @@ class Outlook(NamedTuple):
 
     to_date: Tensor  # years to the next compliance date
     to_end: Tensor  # years in which a credit can still be used or sold
+    most_traded: Tensor  # credits that a limit on the rate of trade allows in that time
     penalty: Tensor  # dollars a credit, on the next date
     due_next: Tensor  # credits that the next date accepts
     due_in_all: Tensor  # credits that all dates accept, if a surplus can be banked for them
@@ -80,12 +81,14 @@ class Scales:
         period, steps_left = calendar(rules, step)
         to_date = steps_left * rules.dt
         years_after = market.periods - 1 - period
+        to_end = to_date + years_after if market.banking else to_date
         penalty = rules.penalty[period]
         due_next = usable[:, period]
         unit_cost = (rules.project_cost / rules.project_size).nan_to_num(nan=math.inf)
         return Outlook(
             to_date=to_date,
-            to_end=to_date + years_after if market.banking else to_date,
+            to_end=to_end,
+            most_traded=(market.max_trade_rate or math.inf) * to_end,
             penalty=penalty,
             due_next=due_next,
             due_in_all=_from_here_on(usable)[:, period] if market.banking else due_next,

@@ -1,7 +1,6 @@
 """`method="planned"`: rounds of dynamic programming, with no networks."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -48,18 +47,17 @@ def check_covered(market: Market) -> None:
 class Planned(nn.Module):
     """Damped best-response iteration between the firms' plans."""
 
-    columns: tuple[str, ...] = ("loss",)  # the forecasts' mean squared error
+    columns = ("loss",)  # the forecasts' mean squared error
 
-    def __init__(self, market: Market, settings: Any, source: Source) -> None:
+    def __init__(self, market: Market, settings: PlannedSettings, source: Source) -> None:
         super().__init__()
         check_covered(market)
         self.settings = settings
-        self.rounds: int = settings.iterations
         self.policy = PlannedPolicy(Rules(market, source.device))
 
     def iterate(self, iteration: int, source: Source) -> Tensor:
         """Play a round. The last one leaves the plans alone, and only sets the limits on bids."""
-        policy, rounds = self.policy, self.rounds
+        policy, rounds = self.policy, self.settings.iterations
         share = DAMPING * min((rounds - 1 - iteration) / (FADING * rounds), 1)
         if policy.rules.clearing:
             if iteration == 0:

@@ -1,0 +1,28 @@
+"""The learned method on the four firms, with wider networks and with a larger batch.
+
+python -m benchmarks.sizes
+"""
+
+import pandas as pd
+import torch
+
+import ghgoc_lite as oc
+
+from .ladder import ITERATIONS
+from .recording import MARKETS, quick_gain, record
+
+SIZES = (128, 128), (32, 1_024)  # width and batch; the ladder's top rung has the default size
+
+
+def main() -> None:
+    torch.set_num_threads(1)
+    market, rows = MARKETS[4], []
+    for width, batch in SIZES:
+        settings = oc.LearnedSettings(iterations=ITERATIONS, width=width, batch=batch)
+        policy = oc.train(market, settings=settings, device="cpu", progress=False).policy
+        rows.append({"width": width, "batch": batch, "worst_gain": quick_gain(market, policy)})
+    record("sizes.csv", pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""What release 614b5eb offered. Its saved files are tested in test_fixtures.py."""
+
+import pytest
+import torch
+
+import ghgoc_lite as oc
+from ghgoc_lite import Firm, Market
+from ghgoc_lite.compat.paired import Paired
+from ghgoc_lite.compat.paired_policy import PairedPolicy
+from ghgoc_lite.compat.revision import hold_contest
+from ghgoc_lite.model.dynamics import State
+from ghgoc_lite.model.randomness import Source
+
+# Every import in the released chapters, with the names that they then looked up.
+RELEASED = {
+    "advantage": "Blocks advantage block_sizes to_blocks",
+    "book": "recorded setup show",
+    "dynamics": "Noise Rules State bridge_step draw_noise start step surrender",
+    "game": "Game MarketGame",
+    "nash_dqn": "NashDQN next_clearing_weight",
+    "networks": "StackedNetwork soft_update",
+    "paired": "OPENING REVISIONS Paired",
+    "paired_policy": "nash_orders",
+    "penalty": "liability telescoped_reward",
+    "planner": "Planner",
+    "randomness": "Source",
+    "replier": "deviate",
+    "revision": "PATHS SPREADS",
+    "training": "fit",
+}
+
+
+@pytest.mark.parametrize("module", RELEASED)
+def test_the_released_chapters_imports_resolve_in_both_spellings(module):
+    for name in RELEASED[module].split():
+        found = {}
+        exec(f"from ghgoc_lite import {module} as old", found)
+        exec(f"from ghgoc_lite.{module} import {name}", found)
+        assert getattr(found["old"], name) is found[name]
+
+
+@pytest.mark.parametrize("pricing", ["bridge", "clearing"])
+def test_the_default_methods_history_keeps_its_rows_and_columns(pricing):
+    firms = Firm(5, 1, 20, requirement_volatility=1), Firm(5)
+    market = Market(firms, 2, periods=1, steps_per_period=2, pricing=pricing)
+    history = oc.train(market, iterations=110, progress=False).history
+    assert list(history) == ["iteration", "loss", "value_loss", "worth_loss", "gap_loss"]
+    assert history["iteration"].tolist() == [100, 110]
+    assert history.notna().all(axis=None)
+
+
+def test_the_default_settings_are_those_that_a_released_checkpoint_holds():
+    assert oc.PairedSettings() == oc.PairedSettings(1_000, 128, 32, 3, 8e-3)
+
+
+def test_on_the_last_step_format_1s_targets_are_the_cash_alone():
+    # With 5 credits of 25, and a price of 50: a project adds 2 * 50 - 60, and trade nothing.
+    market = Market([Firm(25, 2, 60)], 2, periods=1, steps_per_period=12)
+    learner = Paired(market, oc.PairedSettings(batch=1), Source(0))
+    learner.target.biases[-1].fill_(100)
+    state = State(torch.tensor([11]), torch.tensor([50.0]), torch.tensor([[5.0]]))
+    choice = learner.policy.choose(state, learner.policy.planner(state), None)
+    targets = learner.measure(state, choice, Source(0))
+    assert targets.value.item() == pytest.approx(-18 * 50 - 60, abs=0.01)
+    assert targets.gap.item() == pytest.approx(40, abs=0.01)
+    assert targets.worth.flatten().tolist() == pytest.approx([50, 50], abs=0.01)
+
+
+@pytest.mark.parametrize("trusted", [False, True])
+def test_the_contest_keeps_a_correction_only_for_the_firm_that_it_helps(trusted):
+    # Both stay short, so a credit is worth 50 to each. The first firm's plan says 40.
+    market = Market([Firm(100), Firm(200)], 2, periods=1, steps_per_period=6)
+    policy = PairedPolicy(market, 4, 1, Source(0))
+    policy.planner.table[:, 0] *= 0.8
+    policy.network.biases[-1].data[:, :2] = 10 / policy.unit
+    policy.trusted.fill_(trusted)
+    hold_contest(policy, Source(0))
+    assert policy.trusted.flatten().tolist() == [True, False]
