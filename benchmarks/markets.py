@@ -18,14 +18,14 @@ from .recording import record, savings
 
 COUNTS = {"open": 10, "rules": 3, "clearing": 4, "uncertain": 4}
 FILES = {"paired": "markets.csv", "learned": "markets_learned.csv"}
-CERTIFYING = {"paired": {"effort": 0.5}, "learned": {"effort": 0.25, "paths": 512}}
+PATHS, EFFORT = 512, 0.1  # of each certificate
 SHARE_OF_SAVING = 0.01  # a learner's allowance is this much of a firm's saving, or its tolerance
 
 
 def solve(name: str, market: oc.Market, method: str) -> dict[str, object]:
     """The worst gain in dollars, against the firm's tolerance, and against its allowance."""
     policy = oc.train(market, method=method, device="cpu", progress=False).policy
-    gains = oc.certify(market, policy, progress=False, **CERTIFYING[method])
+    gains = oc.certify(market, policy, paths=PATHS, effort=EFFORT, progress=False)
     saved = savings(market, policy, paths=200).numpy()
     allowance = gains["tolerance"].clip(lower=SHARE_OF_SAVING * saved)
     row = {

@@ -1,7 +1,7 @@
 """Time the module, each ratio side by side in one run.
 
-python -m benchmarks.speed [--device cuda] [--record] [iterations] [answer] [learning] [firms]
-                           [simulate] [many] [workers]
+python -m benchmarks.speed [--device cuda] [--record] [iterations] [answer] [default] [learning]
+                           [firms] [simulate] [many] [workers]
 
 It prints its table. With `--record`, it also replaces those rows in the book's.
 """
@@ -23,9 +23,11 @@ from torch import Tensor
 
 import ghgoc_lite as oc
 from ghgoc_lite.book import RECORDED
+from ghgoc_lite.compat.paired import Paired
 from ghgoc_lite.learn.networks import StackedNetwork
-from ghgoc_lite.model.randomness import Source
 from ghgoc_lite.methods import METHODS
+from ghgoc_lite.model.randomness import Source
+from ghgoc_lite.training import fit
 
 from .recording import MARKETS, record
 
@@ -115,6 +117,18 @@ def peak_megabytes() -> float:
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
+def default_method(device: str) -> Rows:
+    """The default on the four firms, beside format 1's solver, which also trained networks."""
+    market = MARKETS[4]
+
+    def format_1() -> None:
+        source = Source(0, device)
+        fit(Paired(market, oc.PairedSettings(), source), source)
+
+    works = partial(oc.train, market, device=device, progress=False), format_1
+    yield from zip(("default: s", "format 1's: s"), race(device, *works, rounds=1), strict=True)
+
+
 def more_firms(device: str) -> Rows:
     works = [stepper("learned", crowd(n), oc.LearnedSettings(), device)[0] for n in (8, 64)]
     for n, seconds in zip((8, 64), race(device, *works, calls=10), strict=True):
@@ -159,6 +173,7 @@ PARTS = {
     "simulate": simulating,  # first, while the peak of memory is still its own
     "iterations": iterations,
     "answer": partial(certified, MARKETS[4]),
+    "default": default_method,
     "learning": learning,
     "firms": more_firms,
     "many": many,

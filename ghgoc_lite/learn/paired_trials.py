@@ -96,9 +96,9 @@ def nash_action(heads: Heads, units: Units) -> Action:
     return Action(allowed(as_played(heads.orders, choice), units), choice)
 
 
-def allowed(orders: Tensor, units: Units) -> Tensor:
-    """The nearest orders that the game accepts."""
-    return orders.clamp(units.lowest_order, units.highest_order)
+def allowed(orders: Tensor, units: Units, margin: float = 0.0) -> Tensor:
+    """The nearest orders that the game accepts, give or take `margin`."""
+    return orders.clamp(units.lowest_order - margin, units.highest_order + margin)
 
 
 def fit_parabola(
@@ -188,7 +188,7 @@ class PairedTrials(nn.Module):
         q = trials.reward + trials.value_scale * self.value_ahead(trials.inputs)
         above, below = q.mean(2).unbind(1)  # the mean over the shocks
         height, newton_step = fit_parabola(above, below, nudge, units.curvature)
-        return Measured(height, allowed(orders + newton_step, units))
+        return Measured(height, allowed(orders + newton_step, units, units.overshoot))
 
     def value_ahead(self, inputs: Tensor) -> Tensor:
         """The target network on (..., players, inputs, batch), giving (..., players, batch)."""

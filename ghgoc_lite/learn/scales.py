@@ -72,7 +72,8 @@ class Scales:
             curvature = rules.dt / market.friction
             return Units(value, advantage, BRISK * self.top, curvature, 0.0, self.top)
         limit = market.max_trade_rate or math.inf
-        return Units(value, advantage, self.reach, market.friction * rules.dt, -limit, limit)
+        curvature = market.friction * rules.dt
+        return Units(value, advantage, self.reach, curvature, -limit, limit, overshoot=self.reach)
 
     def _tabulate(self, usable: Tensor) -> Outlook:
         """The outlook on every step, and after the last."""

@@ -21,6 +21,8 @@ class Units(NamedTuple):
     curvature: float  # -Q'' in the order, as far as one step's reward shows it
     lowest_order: float
     highest_order: float
+    # How far past those the actor may aim. Where a bound binds, falling short of it is costly.
+    overshoot: float = 0.0
 
 
 class Action(NamedTuple):
