@@ -1,23 +1,17 @@
-"""`method="paired"`, the default: plan where that is enough, and learn elsewhere."""
+"""`method="paired"`, the default: its settings, and its solver where a plan is enough."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from .guided import GuidedPolicy, GuidedTrials
-from .learn.paired_trials import PairedTrials, TrialSettings
-from .model.dynamics import Rules
+from .learn.paired_trials import TrialSettings
 from .model.market import Market
 from .model.randomness import Source
-from .plan.forecasts import DAMPING, revise
-from .plan.planned import Planned, PlannedSettings, covers
+from .plan.planned import Planned, PlannedSettings
 from .plan.policy import PlannedPolicy
 
-OPENING_ROUNDS = 12  # of planning, before a guided learner's first step
-LATER_ROUNDS = 10  # while it learns
-FEWEST_STEPS = 50  # between two of those, so that a short run is not all rounds
-# Released names: `worth_loss` is the order's, `gap_loss` the choice's, and twins count as value.
+# What the default reports where it learns, so that its history has one shape on any market.
 COLUMNS = ("loss", "value_loss", "worth_loss", "gap_loss")
 
 
@@ -57,40 +51,3 @@ class PlanOnly(nn.Module):
             if number * self.settings.iterations // rounds == iteration:
                 self.last_loss[:1] = self.planned.iterate(number, source)
         return self.last_loss.clone()
-
-
-class PlanAndLearn(nn.Module):
-    """Paired trials that start from a plan, whose forecasts follow the firms as they learn."""
-
-    columns = COLUMNS
-
-    def __init__(self, market: Market, settings: PairedSettings, source: Source) -> None:
-        super().__init__()
-        self.settings = settings
-        self.policy = GuidedPolicy(Rules(market, source.device))
-        self.policy.game = GuidedTrials(self.policy)
-        self.learner = PairedTrials(self.policy.game, settings, source)
-        self.policy.actor = self.learner.actor
-
-    def iterate(self, iteration: int, source: Source) -> Tensor:
-        """Take one step of the learner, and play a round of planning if one is due."""
-        total = self.settings.iterations
-        if iteration == 0:
-            self.policy.planner.balance()
-            for _ in range(OPENING_ROUNDS):
-                revise(self.policy, DAMPING, source)
-        loss, value, twin, order, choice = self.learner.iterate(iteration, source)
-        left = total - iteration - 1
-        if left % max(total // LATER_ROUNDS, FEWEST_STEPS) == 0:
-            # The networks can become exact only once the plan under them stands still.
-            first_half = 2 * left >= total
-            revise(self.policy, DAMPING if first_half else 0, source)
-        return torch.stack([loss, value + twin, order, choice])
-
-
-def plan_or_learn(
-    market: Market, settings: PairedSettings, source: Source
-) -> PlanOnly | PlanAndLearn:
-    """The default method's solver for this market."""
-    kind = PlanOnly if covers(market) else PlanAndLearn
-    return kind(market, settings, source)

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from .default_method import PairedSettings, plan_or_learn
+from .compat.paired import Paired
+from .default_method import PairedSettings, PlanOnly
 from .learn.learned import Learned, LearnedSettings
 from .learn.nash_dqn import NashDQN, PaperSettings
 from .model import checks
+from .model.market import Market
 from .model.policy import TrainedPolicy
 from .model.randomness import Source
-from .plan.planned import Planned, PlannedSettings
+from .plan.planned import Planned, PlannedSettings, covers
 
 Settings = PairedSettings | LearnedSettings | PlannedSettings | PaperSettings
 
@@ -46,6 +48,16 @@ class Solver(Protocol):
         """Put back what `state_dict` gave."""
 
 
+def plan_or_learn(market: Market, settings: PairedSettings, source: Source) -> Solver:
+    """The default: a plan where that is enough, and elsewhere a learned correction to the plan.
+
+    That correction is format 1's solver. In auctions of many firms it is far more accurate than
+    `PairedTrials` has been, with or without the plan as a first guess.
+    """
+    kind = PlanOnly if covers(market) else Paired
+    return kind(market, settings, source)
+
+
 class Method(NamedTuple):
     """What lies behind a method's name."""
 
@@ -56,7 +68,7 @@ class Method(NamedTuple):
 METHODS = {  # the first is the default
     "paired": Method(plan_or_learn, PairedSettings),
     "learned": Method(Learned, LearnedSettings),
-    "planned": Method(Planned, PlannedSettings),
+    "planned": Method(Planned, PlannedSettings, covers),
     "paper": Method(NashDQN, PaperSettings),
 }
 

@@ -42,7 +42,6 @@ RUNS = {  # by format version
     },
     2: {
         "bridge": (MARKET, oc.PairedSettings(**SMALL)),
-        "uncertain_auction": (UNCERTAIN_AUCTION, oc.PairedSettings(**SMALL)),
         "planned_auction": (CERTAIN_AUCTION, oc.PlannedSettings(iterations=70)),
         "learned_bridge": (MARKET, oc.LearnedSettings(**SMALL)),
         "learned_auction": (UNCERTAIN_AUCTION, oc.LearnedSettings(**SMALL)),

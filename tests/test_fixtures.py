@@ -65,7 +65,6 @@ def effect_of_each_input(version, name):
         (1, ["bridge", "uncertain_auction"]),
         (2, ["learned_bridge"]),
         (2, ["learned_auction"]),
-        (2, ["uncertain_auction"]),
     ],
 )
 def test_the_fixtures_would_notice_the_loss_of_any_one_input_to_the_networks(version, names):

@@ -1,4 +1,4 @@
-"""Paired trials on a market: with networks alone, and with a plan as the first guess."""
+"""Paired trials on a market: with networks alone, and as the default method's correction."""
 
 from dataclasses import replace
 
@@ -157,7 +157,7 @@ def test_any_small_market_trains_to_finite_cash_on_any_batch(method, market):
         firms = [replace(firm, requirement_volatility=4) for firm in market.firms]
         market = replace(market, firms=firms, pricing="clearing")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ghgoc_lite.default_method.OPENING_ROUNDS", 1)
+        patch.setattr("ghgoc_lite.compat.paired.OPENING", 1)
         policy = solve(market, 8, method, batch=len(market.firms))
     assert oc.simulate(market, policy, 4).pnl.isfinite().all()
 
@@ -165,7 +165,7 @@ def test_any_small_market_trains_to_finite_cash_on_any_batch(method, market):
 @pytest.mark.parametrize("method", ["learned", "paired"])
 @pytest.mark.parametrize("pricing", ["bridge", "clearing"])
 def test_an_iteration_stays_on_its_device_and_never_waits_for_it(method, pricing, monkeypatch):
-    monkeypatch.setattr("ghgoc_lite.default_method.OPENING_ROUNDS", 1)  # each is the same code
+    monkeypatch.setattr("ghgoc_lite.compat.paired.OPENING", 1)  # each is the same code
     firms = Firm(5, 1, 20, requirement_volatility=1), Firm(5), Firm(5)
     market, source = short_game(*firms, steps_per_period=2, pricing=pricing), Source(0, "meta")
     solver, kind = METHODS[method]

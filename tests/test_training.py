@@ -14,7 +14,8 @@ import torch
 
 import ghgoc_lite as oc
 from ghgoc_lite import training
-from ghgoc_lite.default_method import PlanAndLearn, PlanOnly
+from ghgoc_lite.compat.paired import Paired
+from ghgoc_lite.default_method import PlanOnly
 from ghgoc_lite.files import storage
 from ghgoc_lite.methods import METHODS
 
@@ -24,9 +25,9 @@ BLOCK, ITERATIONS = 5, 28  # in place of 100 between reports; the last block is 
 HUGE = oc.LearnedSettings(batch=8_192, width=512)
 PATIENCE = 300  # seconds to wait for a child process
 
-# "guided" stands for the default method in an auction with uncertain emissions, where it learns.
+# "corrected" stands for the default method in an auction with uncertain emissions, where it learns.
 SOLVERS = {name: method.solver for name, method in METHODS.items()}
-SOLVERS |= {"paired": PlanOnly, "guided": PlanAndLearn}
+SOLVERS |= {"paired": PlanOnly, "corrected": Paired}
 
 every_method = pytest.mark.parametrize("method", SOLVERS)
 needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -34,7 +35,7 @@ needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a 
 
 def train(method, market=MARKET, **options):
     defaults = {"iterations": ITERATIONS, "device": "cpu", "progress": False}
-    if method == "guided":
+    if method == "corrected":
         method, market = "paired", replace(market, pricing="clearing")
     return oc.train(market, method=method, **defaults | options)
 

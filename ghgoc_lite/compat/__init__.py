@@ -1,1 +1,1 @@
-"""What only old files and old import paths need. No reader of the book has to come here."""
+"""Old import paths, and the solver of file format 1. It is off the reading path."""

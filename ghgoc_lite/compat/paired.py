@@ -1,4 +1,5 @@
-"""Format 1's paired method, kept so that a run which it began can finish as it would have.
+"""Format 1's paired method. It finishes the runs that it began, and is the default's solver for an
+auction with uncertain emissions.
 
 It learns a correction to the plan's marginal value (`worth`) and advantage of generating (`gap`).
 """

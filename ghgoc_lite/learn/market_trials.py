@@ -58,9 +58,9 @@ class MarketTrials:
         usual = dynamics.step(rules, state, played.order, played.choice.float(), shocks)
         tried = dynamics.step(rules, state, orders[:, :, None], self.no_or_yes, shocks, played)
         ahead = self.scales.outlook(tried.state.step)
-        seen, appraisal = self.appraise(tried.state, ahead, self.rivals_after(ahead, usual, tried))
+        seen = self.inputs(tried.state, ahead, self.rivals_after(ahead, usual, tried))
         before = self.potential(state, self.scales.outlook(state.step))
-        reward = tried.cash + (appraisal - before)
+        reward = tried.cash + (self.potential(tried.state, ahead) - before)
         return Trials(reward, inputs.stack_inputs(seen), self.value_scale(ahead))
 
     def advance(self, states: Tensor, played: Action, source: Source) -> Tensor:
@@ -87,10 +87,6 @@ class MarketTrials:
     def potential(self, state: State, ahead: Outlook) -> Tensor:
         """What shapes the rewards, in dollars."""
         return potential(self.rules, ahead, state.price, state.inventory)
-
-    def appraise(self, state: State, ahead: Outlook, rivals: Tensor) -> tuple[list[Tensor], Tensor]:
-        """The inputs and the potential of the states to which trials lead."""
-        return self.inputs(state, ahead, rivals), self.potential(state, ahead)
 
     def rivals(self, ahead: Outlook, inventory: Tensor) -> Tensor:
         """Each firm's two sums over its rivals."""

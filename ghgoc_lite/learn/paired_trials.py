@@ -78,7 +78,7 @@ class Actor(TrainedPolicy):
         units = self.game.units
         outputs = self.network(seen.inputs).transpose(0, 1)
         orders = seen.zero_order + units.order * outputs[:2]
-        advantage = seen.zero_advantage + units.advantage * outputs[2]
+        advantage = units.advantage * outputs[2]
         return Heads(orders, advantage)
 
     def act(self, seen: Observation) -> Action:

@@ -37,8 +37,7 @@ class Observation(NamedTuple):
 
     inputs: Tensor  # (players, inputs, batch)
     value_scale: Tensor | float  # dollars for each unit of the value network's output
-    zero_order: Tensor | float = 0.0  # the order for an output of zero; ([no, yes,] players, batch)
-    zero_advantage: Tensor | float = 0.0  # likewise, in dollars
+    zero_order: Tensor | float = 0.0  # the order for an output of zero; (players, batch)
 
 
 class Trials(NamedTuple):
