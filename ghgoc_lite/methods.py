@@ -68,7 +68,7 @@ class Method(NamedTuple):
 METHODS = {  # the first is the default
     "paired": Method(plan_or_learn, PairedSettings),
     "learned": Method(Learned, LearnedSettings),
-    "planned": Method(Planned, PlannedSettings, covers),
+    "planned": Method(Planned, PlannedSettings),
     "paper": Method(NashDQN, PaperSettings),
 }
 
