@@ -67,10 +67,10 @@ def squared_choice_loss(predicted: Tensor, measured: Tensor) -> Tensor:
 # Each change, and what undoes it.
 UNDO: dict[str, Callable[[], AbstractContextManager]] = {
     "paired trials": ExitStack,
+    "inputs in own units": partial(patch.object, MarketTrials, "inputs", raw_inputs),
     "common random numbers": partial(patch.object, MarketTrials, "shocks", separate_shocks),
     "running games": partial(patch.object, MarketTrials, "advance", sampled_states),
     "a smooth potential": partial(patch.object, MarketTrials, "potential", kinked_potential),
-    "inputs in own units": partial(patch.object, MarketTrials, "inputs", raw_inputs),
     "SOAP": partial(patch.object, paired_trials, "Soap", partial(Soap, rotate=False)),
     "cross-entropy": partial(patch.object, paired_trials, "choice_loss", squared_choice_loss),
     "twins": partial(patch.object, paired_trials, "twin_loss", lambda error: error.new_zeros(())),

@@ -89,7 +89,7 @@ def version(path: Location) -> int:
 def _check_header(path: Location, header: dict[str, str], kind: str) -> None:
     if header.get("format") != FORMAT:
         raise ValueError(f"'{path}' was not saved by {FORMAT}: give the path of a {kind}.")
-    if header.get("version") not in map(str, range(1, VERSION + 1)):
+    if header.get("version") not in [str(known) for known in range(1, VERSION + 1)]:
         raise ValueError(
             f"'{path}' has format version {header.get('version')}, and this release reads "
             f"versions 1 to {VERSION}: upgrade {FORMAT} to open a newer file."

@@ -26,18 +26,18 @@ class Grid(NamedTuple):
 
     first: Tensor  # (firms, 1) the slack at the first node, in credits
     spacing: Tensor  # (firms, 1) credits
-    index: Tensor  # (nodes,) 0, 1, 2 and so on
+    node: Tensor  # (nodes,) 0, 1, 2 and so on
     seat: Tensor  # (firms, 1) each firm's row of a value
     window: int  # the spacings that one step's purchase can span
 
     @property
     def slack(self) -> Tensor:
         """The slack at each node, (firms, nodes) in credits."""
-        return self.first + self.spacing * self.index
+        return self.first + self.spacing * self.node
 
     def shifted(self, value: Tensor, credits: Tensor) -> Tensor:
         """At each node, the value of having `credits` more, which is (..., firms, 1)."""
-        height, _ = interpolate(value, self.seat, self.index + credits / self.spacing)
+        height, _ = interpolate(value, self.seat, self.node + credits / self.spacing)
         return height
 
 
@@ -57,7 +57,7 @@ def slack_grid(rules: Rules, period: int, depth: float) -> Grid:
     return Grid(
         first=rules.tensor(firsts),
         spacing=rules.tensor(spacings)[:, None],
-        index=torch.arange(nodes, device=rules.device, dtype=rules.dtype),
+        node=torch.arange(nodes, device=rules.device, dtype=rules.dtype),
         seat=torch.arange(rules.firms, device=rules.device)[:, None],
         window=math.ceil(largest_purchase / min(spacings)),
     )

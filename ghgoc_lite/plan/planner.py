@@ -129,7 +129,7 @@ class Planner(nn.Module):
     def tabulate(self) -> None:
         """Work backwards from the end of the game, under the present forecast."""
         market = self.rules.market
-        nodes = len(self.grids[0].index)
+        nodes = len(self.grids[0].node)
         self.table = self.forecast.new_zeros(market.steps + 1, self.rules.firms, nodes)
         columns: list[Tensor] = []
         following = None
