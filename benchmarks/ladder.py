@@ -2,6 +2,7 @@
 
 python -m benchmarks.ladder [--firms 4] [--first RUNG]
 
+The book records every rung for 4 firms, and `--firms 8 --first 6`.
 A rung has every change up to its own. It is built by undoing all the later ones.
 """
 

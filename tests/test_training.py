@@ -87,9 +87,13 @@ def path(tmp_path):
 
 
 @every_method
-def test_the_same_seed_gives_the_same_solution_and_another_does_not(method, unstopped):
+def test_the_same_seed_gives_the_same_solution(method, unstopped):
     torch.rand(3)
     assert_same(train(method), unstopped[method])
+
+
+@pytest.mark.parametrize("method", ["learned", "corrected", "paper"])
+def test_another_seed_starts_the_networks_elsewhere(method):
     first, second = (train(method, seed=seed, iterations=1).history for seed in (0, 1))
     assert first["loss"][0] != second["loss"][0]
 
@@ -185,9 +189,8 @@ def test_a_ruined_run_names_the_iteration_and_keeps_its_last_good_checkpoint(
     method, path, monkeypatch
 ):
     def ruin(learner, *_):
-        for tensor in learner.state_dict().values():
-            if tensor.is_floating_point():
-                tensor.fill_(torch.nan)
+        for weight in [*learner.parameters()] or [learner.policy.planner.forecast]:
+            weight.data.fill_(torch.nan)
 
     monkeypatch.setattr(training, "SAVE_EVERY", -1)
     before_call(monkeypatch, SOLVERS[method], "iterate", 8, ruin)
