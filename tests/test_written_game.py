@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import ghgoc_lite as oc
-from ghgoc_lite.learn.written_game import Shares
+from ghgoc_lite.learn.written_game import WrittenGamePolicy
 from ghgoc_lite.model.referee import Referee
 from scripts.pretend_gpu import pretend_gpu
 
@@ -26,6 +26,7 @@ def commit_then_compete(t, state, amounts, choices, shocks):
 GAME = oc.Game(commit_then_compete, [0, 0], 2, 2, {"amount": (0, [7, 8])}, shocks=1)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_it_finds_the_subgame_perfect_investment_and_outputs():
     # After investments k, output is (9 + 2 k_own - k_rival) / 3 and profit is its square. So
     # 4 q / 3 = 4 k with q = (9 + k) / 3, and k = 9 / 8. Blind to its rival's reply, a firm would
@@ -38,12 +39,44 @@ def test_it_finds_the_subgame_perfect_investment_and_outputs():
 
 
 def test_shares_are_the_chances_of_each_choice_over_the_earlier_ones():
-    shares = Shares(Referee(replace(GAME, choices=3)))
+    policy = WrittenGamePolicy(Referee(replace(GAME, choices=3)))
     coins = ((torch.arange(100) + 0.5) / 100)[:, None].expand(-1, 2)
     given = torch.tensor([0.5, 0.25, 0.2])[None, :, None].expand(2, -1, 100)
-    amounts, choices = shares.actions(given, coins)
+    amounts, choices = policy.actions(given, coins)
     assert amounts[0].flatten().tolist() == [3.5, 4]
     assert choices[:, 0].bincount().tolist() == [60, 20, 20]
+
+
+def test_it_finds_the_best_of_three_choices_and_still_warns():
+    def step(t, state, amounts, choices, shocks):  # 1 pays most, whatever the rival does
+        return state.new_tensor([1, 3, 2])[choices] + (choices.flip(1) == 0), state
+
+    game = oc.Game(step, [], players=2, steps=1, choices=3)
+    with pytest.warns(UserWarning, match="choices is 3.*unreliably.*method='rollouts'"):
+        policy = oc.train(game, settings=QUICK, iterations=400, progress=False).policy
+    assert (oc.simulate(game, policy).choices == 1).double().mean(0).min() > 0.95
+
+
+def test_opening_a_solution_plays_no_games_to_learn_from(tmp_path, monkeypatch):
+    solution = oc.train(GAME, settings=QUICK, iterations=1, progress=False)
+    solution.save(tmp_path / "solution")
+    monkeypatch.setattr("ghgoc_lite.learn.written_game.WrittenGame.survey", None)
+    asked = 1, torch.tensor([[2.0, 0.5]]), torch.zeros(1, 2)
+    opened = oc.load(tmp_path / "solution", game=GAME).policy
+    assert torch.equal(opened(*asked)[0], solution.policy(*asked)[0])
+
+
+@pytest.mark.parametrize(
+    ("t", "state", "coins", "message"),
+    [
+        (2, torch.zeros(1, 2), torch.zeros(1, 2), "t is 2"),
+        (0, [[0, 0]], torch.zeros(1, 2), r"state is \[\[0, 0\]\]"),
+        (0, torch.zeros(1, 2), torch.zeros(3, 2), r"coins is of shape \(3, 2\)"),
+    ],
+)
+def test_a_policy_names_the_argument_that_does_not_fit(t, state, coins, message):
+    with pytest.raises(ValueError, match=message):
+        WrittenGamePolicy(Referee(GAME))(t, state, coins)
 
 
 def test_a_run_on_a_gpu_is_saved_resumed_and_opened_on_the_cpu(tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import checks
 from .game import Game, GamePolicy
 from .randomness import Device, PortableSource, Source
 
@@ -209,11 +210,8 @@ class Referee:
                 f"{who} returned {name} as a NumPy array on step {t}: use torch.as_tensor."
             )
         if not isinstance(value, Tensor) or value.shape != shape:
-            got = (
-                f"of shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"{value!r:.80}"
-            )
             raise ValueError(
-                f"{who} returned {name} {got} on step {t}: return a tensor of shape "
+                f"{who} returned {name} {_described(value)} on step {t}: return a tensor of shape "
                 f"{tuple(shape)}, where {shape[0]} is the batch."
             )
         return value.detach().to(self.device)
@@ -230,3 +228,15 @@ class Referee:
 
     def _tensor(self, values: object) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self.device)
+
+
+def check_arguments(policy: Any, t: int, state: Tensor, coins: Tensor) -> None:
+    """Refuse a call that does not fit a trained policy's `steps`, `size` and `players`."""
+    checks.whole("t", t, 0, policy.steps - 1)
+    for name, given, width in ("state", state, policy.size), ("coins", coins, policy.players):
+        if not isinstance(given, Tensor) or given.shape != (*state.shape[:1], width):
+            raise ValueError(f"{name} is {_described(given)}: give a tensor, (batch, {width}).")
+
+
+def _described(value: object) -> str:
+    return f"of shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"{value!r:.80}"

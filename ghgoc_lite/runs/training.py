@@ -81,7 +81,7 @@ def train(
 
     Warns:
         UserWarning: The networks' values ran away, though they stayed finite. Or rollouts did
-            not settle.
+            not settle. Or the paper's algorithm was given a `Game` with choices.
     """
     described = describe(market, device)
     if not (callback is None or callable(callback)):
@@ -106,6 +106,13 @@ def train(
         history = fit(solver, source, progress, saved, report)
     _warn_if_run_away(history)
     _warn_if_unsettled(history)
+    if method == "paper" and isinstance(market, Game) and market.choices > 1:
+        warnings.warn(
+            f"choices is {market.choices}, and the paper's algorithm learns choices unreliably: it "
+            "can settle on a wrong one, and it misses mixed equilibria. Its loss does not show "
+            "that. Use method='rollouts', or certify the result before you rely on it.",
+            stacklevel=2,
+        )
     return Solution._of(recipe, history, solver.policy, solver.description)
 
 
