@@ -84,6 +84,17 @@ function watchWidth(table) {
   observer.observe(table); // which widens as its formulas are typeset
 }
 
+/** A browser would break a line between a formula and the comma after it, or the "-th". */
+function keepWithWhatFollows(formula) {
+  const text = formula.nextSibling;
+  const attached = text?.data?.match(/^\S+/);
+  if (!attached) return;
+  text.splitText(attached[0].length);
+  const pair = Object.assign(document.createElement("span"), { className: "unbroken" });
+  formula.replaceWith(pair);
+  pair.append(formula, text);
+}
+
 function closeOnLink(drawer) {
   drawer.addEventListener("click", (event) => event.target.closest("a") && drawer.close());
 }
@@ -98,6 +109,7 @@ function alignEquationsLeftOnAPhone() {
 // The first change of state comes after MathJax's settings are made, and before it reads them.
 document.addEventListener("readystatechange", alignEquationsLeftOnAPhone, { once: true });
 document.addEventListener("DOMContentLoaded", () => {
+  document.querySelectorAll(".bd-article span.math").forEach(keepWithWhatFollows);
   markWords();
   document.querySelectorAll(".bd-article img").forEach(makeEnlargeable);
   document.querySelectorAll(".bd-article input[type=range][aria-label]").forEach(prepareSlider);

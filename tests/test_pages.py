@@ -4,11 +4,13 @@ import html
 import io
 import re
 import zipfile
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
 import numpy as np
+import openpyxl
 import pytest
 import yaml
 from bs4 import BeautifulSoup
@@ -17,6 +19,7 @@ from PIL import Image
 
 import ghgoc_lite as oc
 from ghgoc_lite import env
+from ghgoc_lite.runs.methods import METHODS
 from scripts import pages
 from scripts.chapters import ROOT, SOLUTION
 from scripts.pages import DESKTOP, HEIGHT, PHONE, contents, resize, settle, unfold, visit
@@ -191,6 +194,10 @@ class TestEveryPage:
         assert source(HTML / f"{name}.html").count('<details class="solution">') == len(solutions)
         assert len(solutions) >= 2 or not Path(name).name[0].isdigit()
 
+    def test_every_solution_shows_an_answer(self, page):
+        silent = "details.solution:not(:has(.cell_output))"
+        assert each(page, silent, "fold => fold.parentElement.id") == []
+
     def test_the_colab_button_follows_the_configured_address(self, page, name):
         found = {link for link in links(page) if link.startswith(COLAB)}
         assert found == button(REPOSITORY["url"], REPOSITORY["branch"], name)
@@ -301,6 +308,22 @@ def test_the_text_stays_on_the_screen_when_the_sidebar_is_hidden(tab):
             assert tab.locator(f"{ARTICLE} h1").bounding_box()["x"] >= 0, width
 
 
+def test_no_line_starts_with_the_comma_after_a_formula(tab):
+    stranded = """formula => {
+        const text = formula.nextSibling;
+        if (!/^[,.;:]/.test(text?.data ?? '')) return '';
+        const mark = new Range();
+        mark.setStart(text, 0);
+        mark.setEnd(text, 1);
+        const end = formula.querySelector('mjx-container').getBoundingClientRect().right;
+        return mark.getBoundingClientRect().left < end - 2 ? text.data : '';
+    }"""
+    with visit(tab, HTML / "book" / "12_planner.html"):
+        for width in (DESKTOP, *range(PHONE, 700, 40)):
+            resize(tab, width)
+            assert not any(each(tab, f"{ARTICLE} span.math", stranded)), width
+
+
 def test_the_source_page_with_the_longest_title_fits_a_phone(tab):
     longest = max((HTML / "source").rglob("*.html"), key=lambda path: len(str(path)))
     with visit(tab, longest, PHONE):
@@ -338,6 +361,38 @@ def test_the_site_carries_the_wheel_and_the_sample_spreadsheet():
     assert packed == files(ROOT / "ghgoc_lite")
     (sample,) = HTML.glob("_downloads/*/sample_firms.xlsx")
     assert sample.read_bytes() == (ROOT / "ghgoc_lite/recorded/sample_firms.xlsx").read_bytes()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("words", "read", "cell", "field"),
+    [
+        ("register", oc.read_firms, "E4", "opening_stock"),
+        ("list of projects", oc.read_projects, "F4", "capital"),
+    ],
+)
+def test_a_sample_loads_as_downloaded_and_after_an_edit(words, read, cell, field, tmp_path):
+    path = HTML / "book" / "20_your_market.html"
+    (link,) = (link for link in article(path).select("a.download") if link.text == words)
+    sample, _ = follow(link, path)
+    first, *rest = read(sample)
+    workbook = openpyxl.load_workbook(sample)
+    workbook.active[cell] = 7
+    workbook.save(tmp_path / "edited.xlsx")
+    assert list(read(tmp_path / "edited.xlsx")) == [replace(first, **{field: 7}), *rest]
+
+
+def test_the_guide_says_when_to_choose_each_method_and_what_each_column_of_a_certificate_is():
+    page = article(HTML / "book" / "api.html")
+
+    def row_labels(section):
+        return {name.text.strip('"') for name in page.select(f"#{section} td:first-child code")}
+
+    advice = {name.text.strip('"') for name in page.select("#methods > p code")}
+    assert row_labels("methods") == set(METHODS) <= advice | {"paired"}  # "the default", there
+    market = oc.Market([oc.Firm(4)], friction=2, periods=1, steps_per_period=1)
+    certificate = oc.certify(market, lambda states: 0 * states[:, None, :2], paths=16, effort=0.1)
+    assert row_labels("certifying") == set(certificate.columns)
 
 
 def test_the_front_page_offers_the_wheel_as_the_install_cell_says():
@@ -457,6 +512,7 @@ def test_a_search_for_a_function_or_an_equation_leads_first_to_it(tab, query, an
         ("banking", "02_penalties", "banks any surplus"),
         ("friction", "02_penalties", "the cost of hurrying"),
         ("penality", "01_prices", "pays a penalty of"),
+        ("equilibirum", "notation", "is a best response to the others"),
         ("nash equilibirum", "04_nash_operator", "is a best response to the others"),
     ],
 )
