@@ -17,7 +17,7 @@ _HOMES = {  # each public name, and the module that defines it
     "Firm": "model.market",
     "Game": "model.game",
     "GamePaths": "evaluate.games",
-    "LearnedSettings": "learn.learned",
+    "LearnedSettings": "learn.paired_trials",
     "Market": "model.market",
     "PairedSettings": "runs.default_method",
     "PaperSettings": "learn.nash_dqn",
@@ -54,8 +54,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from .files.project_table import read_projects as read_projects
     from .futures import CompetitiveResult as CompetitiveResult
     from .futures import competitive as competitive
-    from .learn.learned import LearnedSettings as LearnedSettings
     from .learn.nash_dqn import PaperSettings as PaperSettings
+    from .learn.paired_trials import LearnedSettings as LearnedSettings
     from .learn.rollouts.learner import RolloutSettings as RolloutSettings
     from .model.game import Game as Game
     from .model.market import Firm as Firm

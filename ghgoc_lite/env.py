@@ -17,7 +17,7 @@ from .model import checks, dynamics
 from .model.market import Market
 from .model.noise import draw_noise
 from .model.penalty import telescoped_reward
-from .model.policy import TrainedPolicy, in_pieces
+from .model.policy import MarketPolicy
 from .model.randomness import Source
 from .model.rollout import Policy
 from .model.rules import Rules
@@ -255,7 +255,7 @@ def as_policy(market: Market, agents: Mapping[str, Agent]) -> Policy:
     return AgentsPolicy(rules, batched)
 
 
-class AgentsPolicy(TrainedPolicy):
+class AgentsPolicy(MarketPolicy):
     """A batched agent for each firm, side by side. It knows its market, as a solution's does."""
 
     def __init__(self, rules: Rules, agents: dict[str, Agent]) -> None:
@@ -266,15 +266,6 @@ class AgentsPolicy(TrainedPolicy):
     def device(self) -> torch.device:
         """Where its games are played, unless a caller chooses. Its agents get NumPy arrays."""
         return self.rules.device
-
-    @property
-    def market(self) -> Market:
-        """The market that it was made for."""
-        return self.rules.market
-
-    def forward(self, states: Tensor) -> Tensor:
-        """States (batch, 2 + firms) to actions (batch, firms, 2), on the states' device."""
-        return in_pieces(self.rules, states, self._actions)
 
     def _actions(self, states: Tensor) -> Tensor:
         observations = states.float().numpy(force=True)

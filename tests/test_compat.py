@@ -1,6 +1,7 @@
 """What release 614b5eb offered. Its saved files are tested in test_fixtures.py."""
 
 import importlib
+import inspect
 import pickle
 from dataclasses import fields, replace
 
@@ -51,6 +52,13 @@ def test_each_old_path_gives_the_names_of_its_first_home(old):
     module = importlib.import_module(f"ghgoc_lite.{old}")
     names = [name for name in vars(home) if not name.startswith("_")]
     assert names and all(getattr(module, name) is getattr(home, name) for name in names)
+
+
+def test_the_protocol_of_paired_trials_is_where_a_released_chapter_imports_it():
+    from ghgoc_lite.learn.trial_game import TrialGame, Units
+
+    assert Units is importlib.import_module("ghgoc_lite.learn.trials").Units
+    assert "def try_out" in inspect.getsource(TrialGame)
 
 
 def test_a_path_that_never_existed_is_still_an_error():

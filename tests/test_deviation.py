@@ -9,6 +9,7 @@ from games import do_nothing
 from ghgoc_lite import Firm, Market, certify, simulate
 from ghgoc_lite.evaluate.certificate import certify_market
 from ghgoc_lite.evaluate.deviation import deviate
+from ghgoc_lite.evaluate.verdict import Request
 from ghgoc_lite.model.noise import antithetic_noise
 from ghgoc_lite.model.randomness import Source
 from ghgoc_lite.model.rules import Rules
@@ -120,14 +121,12 @@ def test_the_learner_is_whatever_is_handed_in_and_runs_only_if_asked():
         assert torch.is_grad_enabled() and (effort, progress) == (0.5, False)
         return [lambda k, state, order, chance: (order[0] + 4, chance[0])]
 
-    options = {"paths": 16, "tolerance": None, "effort": 0.5, "device": None, "progress": False}
-    judge = partial(certify_market, market, do_nothing, 0, **options)
+    request = Request(seed=0, paths=16, tolerance=None, effort=0.5, progress=False)
+    judge = partial(certify_market, Rules(market, dtype=torch.float64), do_nothing, request)
     table = judge(repliers=["learner"], train_replies=train_replies)
     assert table["learner_gain"].item() == 4 * 20 - 16
     table = judge(repliers=["grid"], train_replies=lambda *_: pytest.fail("it was trained"))
     assert table["learner_gain"].isna().all()
-    with pytest.raises(ValueError, match="repliers"):
-        judge(repliers=["learner"])
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

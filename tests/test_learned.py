@@ -14,7 +14,7 @@ from ghgoc_lite.evaluate.grid import GridReply
 from ghgoc_lite.learn.learned import Learned
 from ghgoc_lite.learn.market_trials import market_trials
 from ghgoc_lite.learn.paired_trials import nash_action
-from ghgoc_lite.learn.trial_game import Action
+from ghgoc_lite.learn.trials import Action
 from ghgoc_lite.model import dynamics
 from ghgoc_lite.model.dynamics import State
 from ghgoc_lite.model.randomness import Source

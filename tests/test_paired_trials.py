@@ -17,7 +17,7 @@ from ghgoc_lite.learn.paired_trials import (
     noisy_choice_loss,
     twin_loss,
 )
-from ghgoc_lite.learn.trial_game import Units
+from ghgoc_lite.learn.trials import Units
 from ghgoc_lite.model.randomness import Source
 from ghgoc_lite.runs import training
 

@@ -225,7 +225,7 @@ def first_row(market, policy):
     """The first firm's row, with a search of its own whichever firm has more at stake."""
     rules = Rules(market, dtype=torch.float64)
     examiner = certificate.Judge(rules, policy, 0, 16, ("grid", "search"), effort=0.5)
-    return examiner.examine(0).row(examiner.tolerances[0])
+    return examiner.examine(0, examiner.tolerances[0])
 
 
 def waving_optimum():

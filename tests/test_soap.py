@@ -13,24 +13,28 @@ def problem():
     return weight, bias, lambda: (weight @ inputs + bias - wanted).square().mean()
 
 
-def descend(rotate, steps):
-    weight, bias, loss = problem()
-    optimiser = Soap([(weight, bias)], rotate)
-    for i in range(steps):
-        loss().backward()
-        optimiser(i, 0.03)
-    return weight, loss().item()
-
-
-def test_without_rotation_it_is_torchs_adam():
-    weight, bias, loss = problem()
+def descend(with_soap, weight, bias, loss, steps):
+    soap = Soap([(weight, bias)])
     adam = torch.optim.Adam([weight, bias], 0.03, (MOMENTUM, MEMORY), eps=1e-10)
-    for _ in range(20):
+    for i in range(steps):
         adam.zero_grad()
         loss().backward()
-        adam.step()
-    torch.testing.assert_close(descend(False, 20)[0], weight, atol=1e-4, rtol=0)
+        if with_soap:
+            soap(i, 0.03)
+        else:
+            adam.step()
+    return loss().item()
+
+
+def test_with_nothing_to_rotate_it_is_torchs_adam():
+    def fitted(with_soap):  # two layers that are each one bias
+        weight, bias = (torch.zeros(2, 1, n, requires_grad=True) for n in (0, 1))
+        wanted = torch.tensor([0.2, -3]).view_as(bias)
+        descend(with_soap, weight, bias, lambda: (weight.sum() + bias - wanted).square().sum(), 20)
+        return bias
+
+    torch.testing.assert_close(fitted(True), fitted(False), atol=1e-4, rtol=0)
 
 
 def test_rotation_fits_correlated_inputs_far_sooner():
-    assert descend(True, 150)[1] < descend(False, 150)[1] / 5
+    assert descend(True, *problem(), 150) < descend(False, *problem(), 150) / 5

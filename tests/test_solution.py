@@ -83,7 +83,7 @@ def test_a_checkpoint_is_not_opened_as_a_solution_nor_a_solution_resumed(path):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_file_whose_parts_do_not_fit_is_refused_with_the_cause(method, spoil, cause, path):
     train(method).save(path)
-    record, weights = storage.read(path, "solution")
+    record, weights, _ = storage.read(path, "solution")
     spoil(record, weights)
     storage.write(path, "solution", record, weights)
     with pytest.raises(ValueError, match=f"(?s)holds no valid solution.*{cause}"):
@@ -93,7 +93,7 @@ def test_a_file_whose_parts_do_not_fit_is_refused_with_the_cause(method, spoil, 
 def test_a_small_file_cannot_make_load_build_huge_networks(path, monkeypatch):
     # These settings are each allowed, and together ask for 13 billion weights.
     train("paper").save(path)
-    record, weights = storage.read(path, "solution")
+    record, weights, _ = storage.read(path, "solution")
     record["settings"].update(width=2048, depth=32)
     record["market"]["firms"] = [{"requirement": owed} for owed in range(32)]
     storage.write(path, "solution", record, weights)

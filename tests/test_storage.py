@@ -38,7 +38,7 @@ def rewrite(path, **changes):
 
 
 def test_a_record_and_its_tensors_come_back_exactly(path):
-    record, tensors = storage.read(path, "solution")
+    record, tensors, _ = storage.read(path, "solution")
     assert record == RECORD
     torch.testing.assert_close(tensors, TENSORS, rtol=0, atol=0)
 
@@ -51,7 +51,7 @@ def test_the_file_is_plain_safetensors_with_a_format_version(path):
 
 
 def test_what_was_read_outlives_its_file(path):
-    _, tensors = storage.read(path, "solution")
+    _, tensors, _ = storage.read(path, "solution")
     path.write_bytes(bytes(path.stat().st_size))
     assert tensors["transposed"].sum() == 15
 
@@ -153,7 +153,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_litter(path, monkeypatch, fau
 def test_a_tilde_is_the_home_folder_and_missing_folders_are_made(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     storage.write("~/runs/new/file", "solution", RECORD, {})
-    assert storage.read(tmp_path / "runs/new/file", "solution") == (RECORD, {})
+    assert storage.read(tmp_path / "runs/new/file", "solution") == (RECORD, {}, 2)
 
 
 def save(path, kind):
@@ -198,7 +198,7 @@ def test_a_file_that_we_did_not_write_is_never_replaced(foreign, kind, path):
 def test_an_empty_file_and_a_solution_cut_short_can_be_replaced(end, path):
     path.write_bytes(path.read_bytes()[:end])
     storage.write(path, "solution", {"new": 1}, {}, version=1)
-    assert storage.read_with_version(path, "solution") == ({"new": 1}, {}, 1)
+    assert storage.read(path, "solution") == ({"new": 1}, {}, 1)
 
 
 def test_saving_keeps_a_symbolic_link_and_the_files_mode(path, tmp_path):

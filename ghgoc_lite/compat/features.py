@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..model.dynamics import calendar
 from ..model.per_firm import as_played, look_up
-from ..plan.planner import Plan, Planner
+from ..plan.planner import Planner
+from .windowed_trade import DetailedPlan
 
 INPUTS = 19
 
@@ -63,12 +64,12 @@ class Features:
         self.table = torch.stack(torch.broadcast_tensors(*columns))
         self.share_left = (1 - step / market.steps).sqrt()  # scales the correction to the value
 
-    def footprint(self, plan: Plan) -> Tensor:
+    def footprint(self, plan: DetailedPlan) -> Tensor:
         """What each firm adds to the market-wide inputs: its position, and its guessed worth."""
         worth = as_played(plan.marginal_value, plan.advantage > 0)
         return torch.stack([plan.position, worth / self.top])
 
-    def __call__(self, step: Tensor, plan: Plan, own: Tensor, market: Tensor) -> Tensor:
+    def __call__(self, step: Tensor, plan: DetailedPlan, own: Tensor, market: Tensor) -> Tensor:
         """(firms, INPUTS, batch), given the sum of all footprints. Leading axes join the batch."""
         *clock, later, all_later, capacity, lumpy, width, wide, wider, common, commoner = look_up(
             self.table, step

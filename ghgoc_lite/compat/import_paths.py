@@ -26,6 +26,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "game": ("compat.signatures", "learn.game"),
     "grid": ("evaluate.grid", "evaluate.grid.reference"),
     "guided": ("runs.guided",),
+    "learn.trial_game": ("compat.trial_game", "learn.trials"),
     "learner": ("model.policy",),
     "market": ("model.market",),
     "methods": ("runs.methods",),

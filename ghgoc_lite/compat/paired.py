@@ -17,11 +17,11 @@ from ..model.noise import Noise, draw_noise
 from ..model.per_firm import as_played, others
 from ..model.randomness import Source
 from ..plan.forecasts import revise
-from ..plan.planner import Plan
 from ..runs.default_method import PairedSettings
 from .features import INPUTS
 from .paired_policy import LAST_GAIN, Choice, PairedPolicy
 from .revision import hold_contest
+from .windowed_trade import DetailedPlan
 
 WARM_UP = 50  # iterations over which the learning rate rises
 DECAY = 0.7  # the last share of training, over which it falls to zero
@@ -156,7 +156,9 @@ class Paired(nn.Module):
         noise = draw_noise(self.rules, batch, source)
         return Noise(self.mirror * noise.price, noise.coin, self.mirror * noise.emissions)
 
-    def footprints(self, plan: Plan, generates: Tensor, nudge: Tensor) -> tuple[Tensor, ...]:
+    def footprints(
+        self, plan: DetailedPlan, generates: Tensor, nudge: Tensor
+    ) -> tuple[Tensor, ...]:
         """Each trial's footprint, the market's sums with it, and their response to a rival's loss.
 
         The rivals lose a credit in equal shares, and their own nudged trials say what that does.
@@ -167,7 +169,9 @@ class Paired(nn.Module):
         response = others((nudged - plain) / nudge) / max(self.rules.firms - 1, 1)
         return own, weighed + others(plain)[:, None, None], response[:, None, None]
 
-    def value_ahead(self, after: State, plan: Plan, footprint: Tensor, sums: Tensor) -> Tensor:
+    def value_ahead(
+        self, after: State, plan: DetailedPlan, footprint: Tensor, sums: Tensor
+    ) -> Tensor:
         """Each firm's target value after its trials. It is zero once the game is over."""
         inputs = self.features(after.step, plan, footprint, sums)
         learned = self.target(inputs).view(self.rules.firms, 2, 2, 2, -1).movedim(0, -2)

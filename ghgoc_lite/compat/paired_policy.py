@@ -12,10 +12,10 @@ from ..model.per_firm import as_played
 from ..model.randomness import Source
 from ..model.rules import Rules
 from ..plan.landing import is_last_trade, land_in_auction, land_under_bridge
-from ..plan.planner import Plan, Planner
+from ..plan.planner import Planner
 from ..plan.policy import PlannedPolicy
 from .features import INPUTS, Features
-from .windowed_trade import WindowedPlanner
+from .windowed_trade import DetailedPlan, WindowedPlanner
 
 LAST_GAIN = 0.01  # so that training starts from the planner's guess
 
@@ -23,7 +23,7 @@ LAST_GAIN = 0.01  # so that training starts from the planner's guess
 class Choice(NamedTuple):
     """A policy's reasoning. A leading axis of 2 is: without, with a project on this step."""
 
-    plan: Plan
+    plan: DetailedPlan
     worth: Tensor  # (2, firms, batch) dollars for one more credit
     gap: Tensor  # (firms, batch) dollars that a project adds
     landing: Tensor  # (2, firms, batch) whether the worth is known without the network
@@ -51,13 +51,13 @@ class PairedPolicy(PlannedPolicy):
             planner.register_buffer(name, planner.get_buffer(name), persistent=False)
         planner.register_load_state_dict_post_hook(_tabulate_after_load)
 
-    def correct(self, step: Tensor, plan: Plan) -> tuple[Tensor, Tensor]:
+    def correct(self, step: Tensor, plan: DetailedPlan) -> tuple[Tensor, Tensor]:
         """The networks' inputs, and their correction to the two worths and the gap of a credit."""
         own = self.features.footprint(plan)
         inputs = self.features(step, plan, own, self.features.weigh(own).sum(-2, keepdim=True))
         return inputs, self.unit * self.network(inputs).transpose(0, 1)
 
-    def choose(self, state: State, plan: Plan, correction: Tensor | None) -> Choice:
+    def choose(self, state: State, plan: DetailedPlan, correction: Tensor | None) -> Choice:
         """What one more credit is worth to each firm, and what a project adds."""
         worth, gap = plan.marginal_value, plan.advantage
         if correction is not None:

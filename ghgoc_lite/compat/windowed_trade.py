@@ -9,11 +9,20 @@ import math
 import torch
 from torch import Tensor
 
+from ..model.dynamics import State
 from ..model.market import Market
 from ..model.rules import Rules
 from ..plan.bellman import Grid, before_project, before_shocks, slack_grid
-from ..plan.planner import Planner, Terms
+from ..plan.planner import Plan, Planner, Terms, slack_of
 from ..plan.price_terms import depths_of
+
+
+class DetailedPlan(Plan):
+    """A plan, with what format 1's networks also see. Each is (firms, batch)."""
+
+    excess: Tensor  # the price less its forecast, in dollars a credit
+    position: Tensor  # credits held, less those that the next date accepts
+    slack: Tensor  # credits
 
 
 class WindowedPlanner(Planner):
@@ -22,6 +31,13 @@ class WindowedPlanner(Planner):
     def __init__(self, rules: Rules) -> None:
         self.before_trade = WindowedTrade(rules.market)
         super().__init__(rules)
+
+    def forward(self, state: State) -> DetailedPlan:
+        plan = DetailedPlan(*super().forward(state))
+        plan.excess = self._excess(state.price, plan.terms)
+        plan.position = state.inventory - plan.terms.usable
+        plan.slack = slack_of(state.inventory, plan.terms, plan.excess)
+        return plan
 
     def tabulate(self) -> None:
         exact = self.exact

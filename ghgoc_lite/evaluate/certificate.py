@@ -1,4 +1,8 @@
-"""The certificate: how many dollars could each firm still gain by deviating?"""
+"""The certificate: how many dollars could each firm still gain by deviating?
+
+A *reply* is any policy for one firm against the others' fixed policy. The grid, the search and the
+learner each seek the best response, and hand in a reply to be scored.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,90 +15,55 @@ from tqdm import tqdm
 from ..model import checks
 from ..model.dynamics import State
 from ..model.market import Market
-from ..model.randomness import Device, PortableSource, Source
-from ..model.rollout import Policy
+from ..model.randomness import PortableSource, Source
+from ..model.rollout import Policy, Reply
 from ..model.rules import Rules
-from ..model.runtime import one_thread, reuse_freed_memory, torch_defaults
+from ..model.runtime import reuse_freed_memory
 from . import budget
-from .deviation import UNKNOWN, Estimate, Reply, Scorer, scoring_seed
+from .deviation import UNKNOWN, Estimate, Scorer, scoring_seed
 from .grid import COVERAGE, GridReply
 from .grid.survey import survey
 from .search.passes import Search, between_offsets, treated_alike
 from .search.problem import Problem
 from .search.relaxation import foresee, foresight_beam
-from .simulation import policy_device
 from .tolerance import default_tolerance
-from .verdict import unseen, verdict
+from .verdict import Request, first_columns, unseen, verdict
 
 TrainReplies = Callable[[Rules, Policy, Source, float, bool], Sequence[Reply]]
 """From the rules, the policy, a source of shocks, the effort and whether to show progress, to a
 trained best response for each firm. It is called with gradients on."""
 
 REPLIERS = ("grid", "learner", "search")
-NEGLIGIBLE = 0.05  # of the default tolerance: a lead that the search does not pursue
+NEGLIGIBLE = 0.05  # of the default tolerance: the search does not pursue a smaller gain
 NOTHING = Estimate(0.0, 0.0)
 
 
 def certify_market(
-    market: Market,
+    rules: Rules,
     policy: Policy,
-    seed: int,
-    *,
-    paths: int | None,
-    tolerance: float | None,
+    request: Request,
     repliers: Sequence[str],
-    effort: float,
-    device: Device | None,
-    progress: bool,
-    train_replies: TrainReplies | None = None,
+    train_replies: TrainReplies,
 ) -> pd.DataFrame:
     """The table that `certify` documents. `train_replies` makes the best response "learner"."""
-    paths = _checked_paths(market, paths)
-    effort = checks.number("effort", effort, 0, 1000, above=True)
-    if tolerance is not None:
-        tolerance = checks.number("tolerance", tolerance)
+    market, effort, progress = rules.market, request.effort, request.progress
+    paths = _checked_paths(market, request.paths)
+    _check_repliers(market, repliers)
+    budget.check_size(market, paths, repliers, effort)
     reuse_freed_memory()
-    with one_thread(), torch_defaults(), torch.no_grad():
-        rules = Rules(market, policy_device(policy, device), torch.float64)
-        _check_repliers(market, repliers, can_train=train_replies is not None)
-        budget.check_size(market, paths, repliers, effort)
 
-        with tqdm(total=rules.firms, desc="Certifying", disable=not progress, leave=False) as bar:
-            judge = Judge(rules, policy, seed, paths, repliers, effort)
-            if train_replies and "learner" in repliers:
-                with torch.enable_grad():
-                    judge.trained = train_replies(rules, policy, judge.fitting, effort, progress)
-            rows = {}
-            for firm in sorted(range(rules.firms), key=lambda firm: -judge.tolerances[firm]):
-                allowed = judge.tolerances[firm] if tolerance is None else tolerance
-                rows[firm] = judge.examine(firm).row(allowed)
-                bar.update()
+    with tqdm(total=rules.firms, desc="Certifying", disable=not progress, leave=False) as bar:
+        judge = Judge(rules, policy, request.seed, paths, repliers, effort)
+        if "learner" in repliers:
+            with torch.enable_grad():
+                judge.trained = train_replies(rules, policy, judge.fitting, effort, progress)
+        rows = {}
+        for firm in sorted(range(rules.firms), key=lambda firm: -judge.tolerances[firm]):
+            tolerance = judge.tolerances[firm] if request.tolerance is None else request.tolerance
+            rows[firm] = judge.examine(firm, tolerance)
+            bar.update()
     in_order = [rows[firm] for firm in range(rules.firms)]
     return pd.DataFrame(in_order, index=pd.Index(market.names, name="firm"))
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What is known about one firm's gain."""
-
-    gains: dict[str, Estimate]  # of each best response, by name
-    upper: Estimate
-    notes: list[str]
-
-    def row(self, tolerance: float) -> dict[str, float | str]:
-        """Its row of the table. A firm can keep its policy, so a worse reply is a gain of zero."""
-        best = max(self.gains.values())
-        shown = {name: max(gain.mean, 0.0) for name, gain in self.gains.items()}
-        gain = max(best.mean, 0.0)
-        return {
-            "gain": gain,
-            "standard_error": best.error,
-            "tolerance": tolerance,
-            **{f"{name}_gain": shown.get(name, math.nan) for name in REPLIERS},
-            "upper": math.nan if math.isnan(self.upper.mean) else max(self.upper.mean, gain),
-            "upper_standard_error": self.upper.error,
-            "verdict": verdict(best, self.upper, tolerance, self.notes),
-        }
 
 
 @dataclass(frozen=True)
@@ -126,18 +95,18 @@ class Judge:
         self.searches_left = budget.most_searches(market, effort)
         self.searched: dict[int, Searched] = {}
 
-        self.fitting = PortableSource(seed, rules.device)
+        self.fitting = PortableSource(seed, rules.device)  # the shocks that replies are fitted to
         self.scorer = Scorer(rules, policy, paths, scoring_seed(self.fitting, seed))
-        self.games = survey(rules, policy, self.fitting)
+        self.survey = survey(rules, policy, self.fitting)
         self.trained: Sequence[Reply] = ()  # one for each firm, if they were asked for
 
-    def examine(self, firm: int) -> Evidence:
-        """Find and score each best response that was asked for."""
+    def examine(self, firm: int, tolerance: float) -> dict[str, float | str]:
+        """Find and score each best response that was asked for, and return the firm's row."""
         replies: dict[str, Reply] = {"learner": self.trained[firm]} if self.trained else {}
         if "grid" in self.repliers or "search" in self.repliers:
             # Where it has no column, it is still a reply for the search to start from.
             name = "grid" if "grid" in self.repliers and not self.uncovered else "start"
-            replies[name] = grid = GridReply(self.rules, self.games, firm)
+            replies[name] = grid = GridReply(self.rules, self.survey, firm)
         gains = {name: self.scorer.gain(reply, firm) for name, reply in replies.items()}
 
         if "search" in self.repliers and firm not in self.searched and self.searches_left:
@@ -150,15 +119,29 @@ class Judge:
         found = self.searched.get(firm)
         if found:
             gains["search"] = found.gain
-        return Evidence(gains, found.upper if found else UNKNOWN, self._notes(found))
+
+        gain, upper = max(gains.values()), found.upper if found else UNKNOWN
+        shown = {name: max(each.mean, 0.0) for name, each in gains.items()}
+        return {
+            **first_columns(gain, tolerance),
+            **{f"{name}_gain": shown.get(name, math.nan) for name in REPLIERS},
+            "upper": math.nan if math.isnan(upper.mean) else max(upper.mean, gain.mean, 0.0),
+            "upper_standard_error": upper.error,
+            "verdict": verdict(gain, upper, tolerance, self._notes(found)),
+        }
 
     def _search(
         self, problem: Problem, incumbent: Reply, gain: Estimate, by_grid: Estimate
     ) -> None:
-        """Try to beat `incumbent`, which earns `gain`. Then ask how much more could be earned."""
+        """Try to beat `incumbent`, which earns `gain`. Then estimate the most that any reply earns.
+
+        That is `gain`, plus the duality gap if there is chance, plus an allowance for coarseness.
+        """
         self.searches_left -= 1
         negligible = NEGLIGIBLE * self.tolerances[problem.firm]
-        search = Search(problem, self.expansions, self.fitting, negligible, bool(self.games.random))
+        search = Search(
+            problem, self.expansions, self.fitting, negligible, bool(self.survey.random)
+        )
         for candidate in search.candidates(incumbent):
             earned = self.scorer.gain(candidate, problem.firm)
             if earned.mean > gain.mean:
@@ -197,8 +180,8 @@ class Judge:
         """What the games may have missed, and what was left out."""
         notes = []
         upper_paths = found.paths if found else 0
-        if self.games.random or upper_paths:
-            notes.append(unseen(self.scorer.paths, upper_paths))
+        if self.survey.random or upper_paths:
+            notes.append(unseen(self.scorer.paths // 2, upper_paths))
         if "grid" in self.repliers and self.uncovered:
             notes.append(f"grid left out, since {self.uncovered}")
         if "search" in self.repliers and not found:
@@ -217,13 +200,11 @@ def _checked_paths(market: Market, paths: int | None) -> int:
     return checks.whole("paths", paths, 16, min(checks.MAX_PATHS, 10_000_000 // firms)) // 2 * 2
 
 
-def _check_repliers(market: Market, repliers: Sequence[str], can_train: bool) -> None:
+def _check_repliers(market: Market, repliers: Sequence[str]) -> None:
     if not isinstance(repliers, list | tuple) or not repliers:
         raise ValueError(f"repliers is {repliers!r}: give a tuple such as {REPLIERS}.")
     for name in repliers:
         checks.choice("a name in repliers", name, REPLIERS)
-    if "learner" in repliers and not can_train:
-        raise ValueError(f"repliers is {repliers!r}, and nothing trains a reply: use oc.certify.")
     if set(repliers) == {"grid"} and (uncovered := COVERAGE.gap(market)):
         raise ValueError(
             f"{uncovered}, which the grid does not cover: leave repliers out, or add 'search'."

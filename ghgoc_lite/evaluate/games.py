@@ -72,9 +72,9 @@ def simulate_game(
         states = referee.start.cpu().repeat(paths, game.steps + 1, 1)
         amounts = states.new_zeros(paths, game.steps, *referee.low.shape)
         choices = states.new_zeros(paths, game.steps, game.players, dtype=torch.long)
-        for move in referee.play(policy, paths, source):
-            pnl += move.rewards.cpu()
-            states[:, move.t + 1] = move.next_state.cpu()
-            amounts[:, move.t] = move.amounts.cpu()
-            choices[:, move.t] = move.choices.cpu()
+        for turn in referee.play(policy, paths, source):
+            pnl += turn.rewards.cpu()
+            states[:, turn.t + 1] = turn.next_state.cpu()
+            amounts[:, turn.t] = turn.amounts.cpu()
+            choices[:, turn.t] = turn.choices.cpu()
     return GamePaths(game, pnl, states, amounts, choices)

@@ -130,7 +130,6 @@ def simulate(
     device: Device | None = None,
 ) -> Paths:
     """Check the request, play the games, and warn of what the result would otherwise hide."""
-    checks.instance("market", market, Market)
     where = policy_device(policy, device)
     with torch_defaults(), one_thread():
         rules = Rules(market, where, torch.float64)

@@ -1,11 +1,27 @@
-"""A firm's row of the certificate, in words."""
+"""What a certificate is asked, and how a row answers: the same for a `Market` and a `Game`."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from .deviation import Estimate
 
 MARGIN = 2  # standard errors between an estimate and its tolerance, for a firm verdict
 RULE_OF_THREE = 3  # n draws miss an event of probability 3 / n about one time in twenty
+
+
+class Request(NamedTuple):
+    """The arguments of `certify` that every certificate takes."""
+
+    seed: int
+    paths: int | None
+    tolerance: float | None
+    effort: float
+    progress: bool
+
+
+def first_columns(gain: Estimate, tolerance: float) -> dict[str, float]:
+    """A player can keep its policy, so a worse reply is a gain of zero."""
+    return {"gain": max(gain.mean, 0.0), "standard_error": gain.error, "tolerance": tolerance}
 
 
 def verdict(gain: Estimate, upper: Estimate, tolerance: float, notes: Sequence[str]) -> str:
@@ -25,9 +41,8 @@ def verdict(gain: Estimate, upper: Estimate, tolerance: float, notes: Sequence[s
     return f"{finding} ({'; '.join([sides, *notes])})"
 
 
-def unseen(paths: int, upper_paths: int) -> str:
+def unseen(independent_games: int, upper_paths: int = 0) -> str:
     """What so many games may have missed, however small their standard error."""
-    independent_games = paths // 2
     note = f"may miss events rarer than 1 game in {independent_games // RULE_OF_THREE:,}"
     if upper_paths:
         note += f", and the upper estimate 1 in {upper_paths // RULE_OF_THREE}"

@@ -154,13 +154,8 @@ def write(
     write_atomically(path, safetensors.torch.save(copies, header))
 
 
-def read(path: Location, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """Return the record and the tensors, on the CPU, or say why the file cannot be used."""
-    return read_with_version(path, kind)[:2]
-
-
-def read_with_version(path: Location, kind: str) -> tuple[dict[str, Any], dict[str, Tensor], int]:
-    """What `read` returns, and the file's format version."""
+def read(path: Location, kind: str) -> tuple[dict[str, Any], dict[str, Tensor], int]:
+    """The record, the tensors on the CPU, and the format version. Or say why the file is no use."""
     _check_readable(path)
     try:
         with (

@@ -1,4 +1,7 @@
-"""What Nash-DQN needs to know about a game, and a `Market` presented that way."""
+"""What the paper's algorithm needs to know about a game, and a `Market` presented that way.
+
+A reader's own rule is a `Game`, in model/game.py, which written_game.py presents in the same way.
+"""
 
 import math
 from typing import Protocol
@@ -88,13 +91,13 @@ class MarketGame:
         part, and two class-mates that swap inventories swap actions.
         """
         firms, scaled = self.rules.firms, (states.T - self.middle) / self.radius
-        inventory, seat = scaled[2:], torch.arange(firms, device=states.device)[:, None]
-        queue = seat.expand_as(inventory)
+        inventory, firm = scaled[2:], torch.arange(firms, device=states.device)[:, None]
+        queue = firm.expand_as(inventory)
         if len(set(self.classes)) < firms:
             queue = inventory.argsort(0)
             queue = queue.gather(0, self.member[queue].argsort(dim=0, stable=True))
-        place = torch.empty_like(queue).scatter_(0, queue, seat.expand_as(queue))
-        rivals = torch.where(seat[:-1] < place[:, None], queue[:-1], queue[1:])  # all but itself
+        place = torch.empty_like(queue).scatter_(0, queue, firm.expand_as(queue))
+        rivals = torch.where(firm[:-1] < place[:, None], queue[:-1], queue[1:])  # all but itself
         theirs = inventory.expand(firms, -1, -1).gather(1, rivals)
         return torch.cat([scaled[:2].expand(firms, -1, -1), inventory[:, None], theirs], 1), rivals
 
@@ -112,7 +115,7 @@ class MarketGame:
         return self.reward(state, outcome), dynamics.pack(rules, outcome.state), goes_on
 
     def reward(self, state: State, outcome: Outcome) -> Tensor:
-        """Cash, with the penalty spread over the steps."""
+        """Cash, with the penalty spread over the steps: (2.5)."""
         return telescoped_reward(self.rules, state, outcome)
 
 

@@ -1,7 +1,5 @@
 """`method="learned"`: paired trials on a market, with networks alone."""
 
-from dataclasses import dataclass
-
 from torch import Tensor
 
 from ..model import checks
@@ -11,24 +9,11 @@ from ..model.policy import MarketPolicy
 from ..model.randomness import Source
 from ..model.rules import Rules
 from .market_trials import MarketTrials, market_trials
-from .paired_trials import Actor, PairedTrials, TrialSettings
+from .paired_trials import Actor, LearnedSettings, PairedTrials
 
 TRIALS = 8  # for each firm in each game: two choices, two nudges and two shocks
 INPUT_WORK = 150  # numbers that a trial holds while its inputs are worked out
 COPIES = 20  # of a weight: both networks, their gradients and the memory of SOAP
-
-
-@dataclass(frozen=True)
-class LearnedSettings(TrialSettings):
-    """The settings of `method="learned"`. None has a unit, so the defaults suit any market.
-
-    Attributes:
-        iterations: Gradient steps.
-        batch: Games that run side by side. An odd number gains one, to make twins.
-        width: Units in each hidden layer.
-        depth: Hidden layers.
-        learning_rate: At its height, between a short warm-up and a fall to zero.
-    """
 
 
 class LearnedPolicy(MarketPolicy):
@@ -46,9 +31,7 @@ class LearnedPolicy(MarketPolicy):
 class Learned(PairedTrials):
     """The learner of `method="learned"`."""
 
-    game: MarketTrials
-
-    def __init__(self, market: Market, settings: TrialSettings, source: Source) -> None:
+    def __init__(self, market: Market, settings: LearnedSettings, source: Source) -> None:
         super().__init__(market_trials(Rules(market, source.device)), settings, source)
         self.description = f"{settings.iterations:,} iterations of paired trials"
 
@@ -58,7 +41,7 @@ class Learned(PairedTrials):
         return LearnedPolicy(self.game, self.actor)
 
 
-def check_size(market: Market, settings: TrialSettings) -> None:
+def check_size(market: Market, settings: LearnedSettings) -> None:
     """Refuse a run that would need over `checks.MAX_BYTES` of memory, by counting its numbers."""
     width, depth, batch = settings.width, settings.depth, settings.batch
     firms = len(market.firms)

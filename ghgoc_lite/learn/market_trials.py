@@ -1,4 +1,4 @@
-"""A `Market` as a `TrialGame`. Every trial and every move is played by `dynamics.step`."""
+"""A `Market` as paired trials see it. Every trial and every move is played by `dynamics.step`."""
 
 from functools import partial
 
@@ -13,24 +13,25 @@ from ..model.rules import Rules
 from . import inputs
 from .potential import potential
 from .scales import Outlook, Scales
-from .trial_game import Action, Observation, Trials
+from .trials import Action, Observation, Trials
 
-GOLDEN_RATIO = 0.618034  # its multiples spread bold and tame games evenly over the clock
+GOLDEN_RATIO = 0.618034  # its multiples spread the levels of exploration evenly over the clock
 # A price moves by shares of the top penalty, and an inventory by shares of a typical one.
-PRICE_STRAY, STOCK_STRAY = 0.05, 0.08  # in the boldest game, for each square root of a year
+PRICE_STRAY, STOCK_STRAY = 0.05, 0.08  # at the highest level, for each square root of a year
 NEW_YEAR_STRAY = 2.0  # times those, at once: or a firm that banks would never try anything else
 PRICE_TWIN, STOCK_TWIN = 0.02, 0.1  # how far twins lie apart
 LEEWAY = 0.25  # of the top penalty, by which a marginal value may pass its true bounds
-CONTRARY = 0.3  # the chance that a firm in the boldest game goes against its own choice
+CONTRARY = 0.3  # the chance that an explorer at the highest level goes against its own choice
 
 
 class MarketTrials:
     """A market in which an outsider takes any trade. Rewards are in dollars of their own day.
 
-    States are (2 + firms, batch): the time in years, the price and the inventories.
+    States are (2 + firms, batch): the time in years, the price and the inventories. Games 2k and
+    2k + 1 are twins: their states are close, and they meet the same shocks.
     """
 
-    turns = 3  # one firm in this many strays in a game: rivals that stray only blur a firm's value
+    turns = 3  # one firm in this many explores in a game: rivals that do only blur a firm's value
 
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
@@ -74,7 +75,10 @@ class MarketTrials:
         return self.rules.pricing.nash_rates(state.price, ahead.penalty)
 
     def try_out(self, states: Tensor, played: Action, orders: Tensor, source: Source) -> Trials:
-        """One step for every firm's trials, on one draw of the shocks and on its mirror image."""
+        """Let each firm alone try `orders`, (no or yes, nudge, firms, batch), for one step.
+
+        Its rivals do what is `played`. All its trials share one draw of the shocks, and its mirror.
+        """
         rules = self.rules
         state = dynamics.unpack(rules, states.T)
         shocks = self.shocks(len(state.step), source)
@@ -93,15 +97,15 @@ class MarketTrials:
         rules = self.rules
         state = dynamics.unpack(rules, states[:, ::2].T)
         games = len(state.step)
-        boldness = self.boldness(games)
-        contrary = source.uniform(rules.firms, games) < CONTRARY * boldness[1:]
+        level = self.exploration(games)
+        contrary = source.uniform(rules.firms, games) < CONTRARY * level[1:]
         generates = played.choice[:, ::2] ^ contrary
         shocks = draw_noise(rules, games, source)
         after = dynamics.step(rules, state, played.order[:, ::2], generates.float(), shocks).state
         goes_on = after.step < rules.market.steps
         opening = dynamics.start(rules, games)
         after = State(*(now.where(goes_on, anew) for now, anew in zip(after, opening, strict=True)))
-        return self.with_twins(self.stray(after, boldness, source), source)
+        return self.with_twins(self.stray(after, level, source), source)
 
     def inputs(self, state: State, ahead: Outlook, rivals: Tensor) -> list[Tensor]:
         """The networks' inputs, given each firm's sums over its rivals."""
@@ -145,31 +149,31 @@ class MarketTrials:
         price = torch.stack([price, -price])[:, None]
         return Noise(price, coin, torch.stack([emissions, -emissions]))
 
-    def boldness(self, games: int) -> Tensor:
+    def exploration(self, games: int) -> Tensor:
         """How far the price and each firm stray in each game, from 0 to 1: (1 + firms, games)."""
         game = torch.arange(games, device=self.rules.device)
-        boldness = game * GOLDEN_RATIO % 1
-        return torch.cat([boldness[None], boldness * self.strayers(games)])
+        level = game * GOLDEN_RATIO % 1
+        return torch.cat([level[None], level * self.explorers(games)])
 
-    def strayers(self, games: int) -> Tensor:
+    def explorers(self, games: int) -> Tensor:
         """Which firms leave the policy's path in each game, (firms, games)."""
         rules = self.rules
         game = torch.arange(games, device=rules.device)
         firm = torch.arange(rules.firms, device=rules.device)[:, None]
         return (game + firm) % min(self.turns, rules.firms) == 0
 
-    def stray(self, state: State, boldness: Tensor, source: Source) -> State:
-        """Push games off the policy's path, to where a firm that deviates would take them."""
+    def stray(self, state: State, level: Tensor, source: Source) -> State:
+        """Push games off the policy's path, to where a deviation would take them: (11.6)."""
         rules, scales = self.rules, self.scales
         new_year = state.step % rules.market.steps_per_period == 0
-        push = boldness * source.normal(*boldness.shape)
+        push = level * source.normal(*level.shape)
         push = push * torch.where(new_year, NEW_YEAR_STRAY, rules.dt**0.5)
         price = state.price + PRICE_STRAY * rules.top * push[0]
         inventory = state.inventory + STOCK_STRAY * scales.stock * push[1:]
         return State(state.step, price, inventory)
 
     def with_twins(self, state: State, source: Source) -> Tensor:
-        """Give each game a twin, in which the price and the strayers' stocks differ a little.
+        """Give each game a twin, in which the price and the explorers' stocks differ: (11.7).
 
         Returns:
             States, (2 + firms, 2 * games), with each twin just after its game.
@@ -178,7 +182,7 @@ class MarketTrials:
         games = len(state.step)
         apart = source.normal(1 + rules.firms, games)
         price = state.price + PRICE_TWIN * rules.top * apart[0]
-        inventory = state.inventory + STOCK_TWIN * scales.stock * self.strayers(games) * apart[1:]
+        inventory = state.inventory + STOCK_TWIN * scales.stock * self.explorers(games) * apart[1:]
         twin = State(state.step, price, inventory)
         pair = [dynamics.pack(rules, game).T for game in (state, twin)]
         return torch.stack(pair, -1).flatten(1)
@@ -187,7 +191,7 @@ class MarketTrials:
 class AuctionTrials(MarketTrials):
     """A closed market, in which the price depends on what the firms hold together."""
 
-    turns = 1  # so all of them stray
+    turns = 1  # so all of them explore
 
     def zero_order(self, state: State, ahead: Outlook) -> Tensor:
         return ahead.penalty

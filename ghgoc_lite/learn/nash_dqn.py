@@ -112,7 +112,7 @@ class PaperPolicy(TrainedPolicy):
 
 
 class NashDQN(nn.Module):
-    """Networks for V, for mu, and for P and Psi, fitted to the Nash-Bellman equation."""
+    """Networks for V, for mu, and for P and Psi, fitted to the Nash-Bellman equation (4.2)."""
 
     columns = ("loss", "bellman_loss", "clearing_loss", "clearing_weight", "imbalance")
     settings: PaperSettings

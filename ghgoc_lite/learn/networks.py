@@ -56,5 +56,5 @@ class StackedNetwork(nn.Module):
 
 @torch.no_grad()
 def soft_update(target: nn.Module, online: nn.Module, share: float) -> None:
-    """Move each weight of `target` a `share` of the way to its twin in `online`."""
+    """Move each weight of `target` a `share` of the way to that of `online`: (5.2)."""
     torch._foreach_lerp_(list(target.parameters()), list(online.parameters()), share)

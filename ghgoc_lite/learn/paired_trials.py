@@ -1,4 +1,4 @@
-"""Nash-DQN with the advantage measured by paired trials, for any `TrialGame`.
+"""Nash-DQN with the advantage measured by paired trials.
 
 The paper's algorithm infers Q = V + A from one action in each state. Here each player tries four,
 against the same rivals and the same shocks, and the networks are fitted to the differences.
@@ -17,9 +17,10 @@ from ..model import checks
 from ..model.per_firm import as_played
 from ..model.policy import TrainedPolicy
 from ..model.randomness import Source
+from .market_trials import MarketTrials
 from .networks import StackedNetwork, soft_update
 from .soap import Soap
-from .trial_game import Action, Observation, TrialGame, Units
+from .trials import Action, Observation, Units
 
 LAST_GAIN = 0.01  # first outputs are near zero, so that no run begins with a wild policy
 BASE_WIDTH = 32  # wider layers take smaller steps, or their many small moves add up
@@ -37,8 +38,8 @@ VALUE_OUTLIER, TWIN_OUTLIER, ORDER_OUTLIER = 1.0, 0.3, 4.0
 
 
 @dataclass(frozen=True)
-class TrialSettings:
-    """The settings of paired trials. None has a unit, so the defaults suit any market.
+class LearnedSettings:
+    """The settings of `method="learned"`. None has a unit, so the defaults suit any market.
 
     Attributes:
         iterations: Gradient steps.
@@ -78,7 +79,7 @@ class Measured(NamedTuple):
 class Actor(TrainedPolicy):
     """The policy: states to actions (batch, players, 2), each an order and a choice of 0 or 1."""
 
-    def __init__(self, game: TrialGame, network: StackedNetwork) -> None:
+    def __init__(self, game: MarketTrials, network: StackedNetwork) -> None:
         super().__init__()
         self.game, self.network = game, network
 
@@ -122,7 +123,7 @@ def within_reason(heads: Heads, seen: Observation) -> Heads:
 def fit_parabola(
     above: Tensor, below: Tensor, nudge: Tensor, curvature: Tensor | float
 ) -> tuple[Tensor, Tensor]:
-    """The parabola of known curvature through two values of Q, a `nudge` either side of an order.
+    """The parabola of known curvature through Q, a `nudge` either side of an order: (11.2).
 
     Returns:
         Its height at that order, in dollars, and the Newton step from there to its top.
@@ -173,7 +174,7 @@ class PairedTrials(nn.Module):
     columns: tuple[str, ...] = ("loss", "value_loss", "twin_loss", "order_loss", "choice_loss")
     states: Tensor
 
-    def __init__(self, game: TrialGame, settings: TrialSettings, source: Source) -> None:
+    def __init__(self, game: MarketTrials, settings: LearnedSettings, source: Source) -> None:
         super().__init__()
         self.game, self.settings = game, settings
         self.register_buffer("states", game.start(settings.batch + settings.batch % 2, source))
@@ -236,7 +237,7 @@ class PairedTrials(nn.Module):
         return values.view_as(inputs[..., 0, :])
 
     def losses(self, value: Tensor, heads: Heads, played: Action, measured: Measured) -> Tensor:
-        """The last four of `columns`, (4,). Each error is in its own unit, so they can be added.
+        """The terms of (11.3), (4,). Each error is in its own unit, so they can be added.
 
         `value` is the value network's estimate, (players, batch) in dollars.
         """

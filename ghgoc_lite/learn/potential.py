@@ -19,7 +19,7 @@ from .scales import Outlook
 def potential(rules: Rules, ahead: Outlook, price: Tensor, inventory: Tensor) -> Tensor:
     """Minus the liability with its kink rounded off, plus the profit from buying below the penalty.
 
-    It is zero once the game is over.
+    That is (11.5). It is zero once the game is over.
 
     Args:
         price: (..., batch) in dollars a credit.
@@ -42,7 +42,7 @@ def markdown(rules: Rules, ahead: Outlook, price: Tensor) -> Tensor:
 
 
 def bargains(rules: Rules, ahead: Outlook, price: Tensor) -> Tensor:
-    """Credits that a firm which is short buys, while the markdown closes in a straight line."""
+    """Credits that a short firm buys, while the markdown closes in a straight line: b of (11.4)."""
     years_at_full_markdown = (ahead.to_date + rules.dt) / 2
     return markdown(rules, ahead, price) * (years_at_full_markdown / rules.friction)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..model.dynamics import calendar
 from ..model.per_firm import look_up
 from ..model.rules import Rules
-from .trial_game import Units
+from .trials import Units
 
 BRISK = 0.25  # a brisk trader values a credit this share of the top penalty away from the price
 FINE = 0.1  # the share of a price, or of a brisk year's trade, that is one unit to the networks

@@ -13,13 +13,13 @@ REFRESH_EVERY = 25  # iterations between refinements of the eigenvectors
 
 
 class Soap(nn.Module):
-    """Updates (weight, bias) pairs. Without `rotate`, it is plain Adam."""
+    """Updates (weight, bias) pairs."""
 
-    def __init__(self, layers: list[tuple[Tensor, Tensor]], rotate: bool = True) -> None:
+    def __init__(self, layers: list[tuple[Tensor, Tensor]]) -> None:
         super().__init__()
         shapes = dict.fromkeys(weight.shape for weight, _ in layers)
         alike = [[layer for layer in layers if layer[0].shape == shape] for shape in shapes]
-        self.stacks = nn.ModuleList(_Stack(group, rotate) for group in alike)
+        self.stacks = nn.ModuleList(_Stack(group) for group in alike)
 
     @torch.inference_mode()
     def forward(self, iteration: int, rate: float) -> None:
@@ -39,9 +39,9 @@ class _Stack(nn.Module):
     left: Tensor  # estimates of the eigenvectors of `rows`, one in each column
     right: Tensor  # and of `columns`
 
-    def __init__(self, layers: list[tuple[Tensor, Tensor]], rotate: bool) -> None:
+    def __init__(self, layers: list[tuple[Tensor, Tensor]]) -> None:
         super().__init__()
-        self.layers, self.rotate = layers, rotate
+        self.layers = layers
         weight = layers[0][0]
         count, outputs, inputs = len(layers) * len(weight), weight.shape[1], weight.shape[2] + 1
         for name in ("mean", "square"):
@@ -52,17 +52,15 @@ class _Stack(nn.Module):
 
     def forward(self, iteration: int, rate: float) -> None:
         gradient = torch.cat([torch.cat([_take(w), _take(b)], 2) for w, b in self.layers])
-        if self.rotate:
-            self.rows.baddbmm_(gradient, gradient.mT, beta=MEMORY)
-            self.columns.baddbmm_(gradient.mT, gradient, beta=MEMORY)
-            if iteration < 4 or iteration % REFRESH_EVERY == 0:
-                self._refresh()
-            gradient = self.left.mT @ gradient @ self.right
+        self.rows.baddbmm_(gradient, gradient.mT, beta=MEMORY)
+        self.columns.baddbmm_(gradient.mT, gradient, beta=MEMORY)
+        if iteration < 4 or iteration % REFRESH_EVERY == 0:
+            self._refresh()
+        gradient = self.left.mT @ gradient @ self.right
         self.mean.lerp_(gradient, 1 - MOMENTUM)
         self.square.lerp_(gradient.square(), 1 - MEMORY)
         move = self.mean / (self.square + 1e-20).sqrt()
-        if self.rotate:
-            move = self.left @ move @ self.right.mT
+        move = self.left @ move @ self.right.mT
         # Adam's correction for running means that began at zero.
         rate *= (1 - MEMORY ** (iteration + 1)) ** 0.5 / (1 - MOMENTUM ** (iteration + 1))
         for (weight, bias), part in zip(self.layers, move.chunk(len(self.layers)), strict=True):

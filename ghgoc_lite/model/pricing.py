@@ -137,6 +137,7 @@ class Bridge(Pricing):
     def next_price(
         self, paid: Tensor, supply: Tensor, pin: Tensor, steps_left: Tensor, shock: Tensor
     ) -> Tensor:
+        """Take off the push of the new credits, (1.4), and then step along the bridge."""
         market = self.market
         pushed = paid - market.impact * supply
         move = market.volatility * math.sqrt(1 / market.steps_per_period) * shock
@@ -211,6 +212,7 @@ class Auction(Pricing):
         return self.of_rivals(self.share * order) / self.divisor
 
     def order_for(self, rate: Tensor, faced: Tensor) -> Tensor:
+        """The price, which the rate raises by (15.2), plus kappa times the rate."""
         return faced + self.friction * rate / self.divisor
 
     def best_order(self, marginal_value: Tensor, faced: Tensor) -> Tensor:

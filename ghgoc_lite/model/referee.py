@@ -16,7 +16,7 @@ ARGUMENTS = ("state", "amounts", "choices", "shocks")
 ROUNDING = 1e-5  # of an amount's largest size: so far past its bounds is no fault
 
 
-class Move(NamedTuple):
+class GameTurn(NamedTuple):
     """One step of a batch of games."""
 
     t: int
@@ -101,7 +101,7 @@ class Referee:
             if any(happened):
                 raise ValueError(faults[happened.index(True)][1])
 
-    def play(self, policy: GamePolicy, games: int, source: Source) -> Iterator[Move]:
+    def play(self, policy: GamePolicy, games: int, source: Source) -> Iterator[GameTurn]:
         """Play from the start to the end. The random numbers depend on no action."""
         state = self.start.repeat(games, 1)
         for t in range(self.game.steps):
@@ -109,16 +109,16 @@ class Referee:
             shocks = source.normal(games, self.game.shocks)
             amounts, choices = self.ask(policy, t, state, coins)
             rewards, after = self.step(t, state, amounts, choices, shocks)
-            yield Move(t, state, amounts, choices, shocks, rewards, after)
+            yield GameTurn(t, state, amounts, choices, shocks, rewards, after)
             state = after
         self.check()
 
     def totals(self, policy: GamePolicy, games: int, source: Source) -> Tensor:
         """Each player's sum of rewards, (players, games)."""
-        rewards = (move.rewards.T for move in self.play(policy, games, source))
+        rewards = (turn.rewards.T for turn in self.play(policy, games, source))
         return sum(rewards, self.start.new_zeros(()))
 
-    def play_at_random(self, source: Source) -> Iterator[Move]:
+    def play_at_random(self, source: Source) -> Iterator[GameTurn]:
         """Games in which each amount strays about a level of its own, and choices are even."""
         level = source.normal(TEST_GAMES, *self.low.shape)
 
@@ -130,25 +130,25 @@ class Referee:
         return self.play(policy, TEST_GAMES, source)
 
     @torch.no_grad()
-    def examine(self) -> list[Move]:
+    def examine(self) -> list[GameTurn]:
         """Play the same random games as always, and refuse a `step` that breaks the rules."""
-        moves = list(self.play_at_random(PortableSource(0, self.device)))
-        for move in moves:
+        turns = list(self.play_at_random(PortableSource(0, self.device)))
+        for turn in turns:
             generator = torch.get_rng_state()
-            again = self._replay(move, slice(None))
+            again = self._replay(turn, slice(None))
             if not again or not torch.equal(generator, torch.get_rng_state()):
                 raise ValueError(
-                    f"step draws random numbers of its own on step {move.t}, or remembers earlier "
+                    f"step draws random numbers of its own on step {turn.t}, or remembers earlier "
                     "calls, so it cannot be played again on the same shocks: raise Game(shocks=), "
                     "and use its argument shocks. torch.special.ndtr makes one uniform."
                 )
-            if not self._replay(move, slice(TEST_GAMES // 2)):
+            if not self._replay(turn, slice(TEST_GAMES // 2)):
                 raise ValueError(
-                    f"step mixes the games of a batch on step {move.t}: give each sum or mean its "
+                    f"step mixes the games of a batch on step {turn.t}: give each sum or mean its "
                     "axis, as in made.sum(1, keepdim=True)."
                 )
         self.check()
-        return moves
+        return turns
 
     def examine_coins(self, policy: GamePolicy) -> None:
         """Refuse a policy in which a player's chance comes from anything but its own coin.
@@ -157,24 +157,24 @@ class Referee:
         a gain.
         """
         source = PortableSource(0, self.device)
-        for move in self.play(policy, TEST_GAMES, source):
+        for turn in self.play(policy, TEST_GAMES, source):
             coins, others = source.uniform(2, TEST_GAMES, self.game.players)
-            amounts, choices = self.ask(policy, move.t, move.state, coins)
+            amounts, choices = self.ask(policy, turn.t, turn.state, coins)
             for player, name in enumerate(self.game.names):
                 redrawn = others.clone()
                 redrawn[:, player] = coins[:, player]
-                again, choices_again = self.ask(policy, move.t, move.state, redrawn)
+                again, choices_again = self.ask(policy, turn.t, turn.state, redrawn)
                 moved = (again - amounts).abs() > ROUNDING * (self.high - self.low)
                 if moved[:, player].any() or (choices_again != choices)[:, player].any():
                     raise ValueError(
-                        f"policy gives {name} another action on step {move.t}, though its state "
+                        f"policy gives {name} another action on step {turn.t}, though its state "
                         f"and its coin are the same: take all its chance from coins[:, {player}]."
                     )
 
-    def _replay(self, move: Move, games: slice) -> bool:
+    def _replay(self, turn: GameTurn, games: slice) -> bool:
         """Whether some of the games give the same results again, apart from rounding."""
-        found = self.step(move.t, *(getattr(move, name)[games] for name in ARGUMENTS))
-        for now, before in zip(found, (move.rewards, move.next_state), strict=True):
+        found = self.step(turn.t, *(getattr(turn, name)[games] for name in ARGUMENTS))
+        for now, before in zip(found, (turn.rewards, turn.next_state), strict=True):
             differs = (now - before[games]).abs() > ROUNDING * before.abs().amax(0)
             if differs.any():
                 return False

@@ -1,4 +1,4 @@
-"""The one loop over a game, and how it asks a policy for its actions."""
+"""The loop that plays a market to its end, and how it asks a policy for its actions."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple

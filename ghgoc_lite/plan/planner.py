@@ -34,9 +34,7 @@ class Terms(NamedTuple):
 
     forecast: Tensor  # the mean price, in dollars a credit
     offset: Tensor  # credits sold up to the next date at that price: the inventory less the slack
-    sales_slope: (
-        Tensor  # further credits sold for each dollar of excess, the price less its forecast
-    )
+    sales_slope: Tensor  # further credits sold for each dollar of excess: price less forecast
     earnings: Tensor  # dollars that the sales earn, with no excess
     cash_slope: Tensor  # further dollars for each dollar of excess
     cash_curvature: Tensor  # and for each squared dollar of excess
@@ -53,9 +51,6 @@ class Plan(NamedTuple):
     """The plan at a batch of states. Each tensor but the marginal value is (firms, batch)."""
 
     terms: Terms
-    excess: Tensor  # the price less its forecast, in dollars a credit
-    position: Tensor  # credits held, less those that the next date accepts
-    slack: Tensor  # credits
     value: Tensor  # the mean cash still to come, in dollars
     marginal_value: Tensor  # (2, firms, batch) of a credit, without and with a project now
     advantage: Tensor  # of generating: dollars that a project adds, net of its cost
@@ -121,9 +116,6 @@ class Planner(nn.Module):
         advantage = height[1] - height[0] - terms.cost
         return Plan(
             terms=terms,
-            excess=excess,
-            position=state.inventory - terms.usable,
-            slack=slack,
             value=with_sales(height[0] + advantage.relu(), terms, excess),
             marginal_value=slope / terms.spacing,
             advantage=advantage,
@@ -196,7 +188,7 @@ class Planner(nn.Module):
         return sold - limit, sold + limit
 
     def _compliance_date(self, period: int, following: Opening | None) -> tuple[Tensor, Tensor]:
-        """The value on the date that ends a period, when the slack is the inventory itself.
+        """The value on the date that ends a period, when the slack is the inventory: (12.9).
 
         Returns:
             The value before surrender, (firms, nodes) in dollars, and the marginal value of the

@@ -4,13 +4,24 @@ from collections.abc import Sequence
 from typing import cast
 
 import pandas as pd
+import torch
 
+from ..evaluate.certificate import certify_market
+from ..evaluate.game_certificate import certify_game
+from ..evaluate.simulation import policy_device
+from ..evaluate.verdict import Request
+from ..learn.rollouts.learner import RolloutSettings, check_game
+from ..learn.rollouts.market import train_replies
+from ..learn.rollouts.response import train_response
+from ..model import checks
 from ..model.game import Game, GamePolicy
 from ..model.market import Market
 from ..model.policy import check_made_for
-from ..model.randomness import Device, Source
-from ..model.rollout import Policy, Reply
+from ..model.randomness import Device
+from ..model.referee import Referee
+from ..model.rollout import Policy
 from ..model.rules import Rules
+from ..model.runtime import one_thread, torch_defaults
 
 
 def certify(
@@ -75,46 +86,22 @@ def certify(
         errors. It then says whether it rests on one side or both, how rare an event the games may
         have missed, and what was left out.
     """
-    if isinstance(market, Game):
-        from ..evaluate.game_certificate import certify_game
-        from ..learn.rollouts.learner import RolloutSettings, check_game
-        from ..learn.rollouts.response import train_response
-
-        check_game(market, RolloutSettings())
-        return certify_game(
-            market,
-            cast(GamePolicy, policy),
-            seed,
-            paths=paths,
-            tolerance=tolerance,
-            effort=effort,
-            device=device,
-            progress=progress,
-            train_response=train_response,
-        )
-    from ..evaluate.certificate import certify_market
-
-    if not isinstance(market, Market):
+    if not isinstance(market, Market | Game):
         raise ValueError(f"market is {market!r:.80}: give a Market or a Game.")
-    check_made_for(market, policy)
-    return certify_market(
-        market,
-        cast(Policy, policy),
-        seed,
-        paths=paths,
-        tolerance=tolerance,
-        repliers=repliers,
-        effort=effort,
-        device=device,
-        progress=progress,
-        train_replies=_train_replies,
-    )
+    if tolerance is not None:
+        tolerance = checks.number("tolerance", tolerance)
+    request = Request(seed, paths, tolerance, check_effort(effort), progress)
+    where = policy_device(policy, device)
+    with one_thread(), torch_defaults(), torch.no_grad():
+        if isinstance(market, Game):
+            check_game(market, RolloutSettings())
+            referee = Referee(market, where)
+            return certify_game(referee, cast(GamePolicy, policy), request, train_response)
+        check_made_for(market, policy)
+        rules = Rules(market, where, torch.float64)
+        return certify_market(rules, cast(Policy, policy), request, repliers, train_replies)
 
 
-def _train_replies(
-    rules: Rules, policy: Policy, source: Source, effort: float, progress: bool
-) -> Sequence[Reply]:
-    """The best response "learner", which is imported only when it is asked for."""
-    from ..learn.rollouts.market import train_replies
-
-    return train_replies(rules, policy, source, effort, progress)
+def check_effort(effort: object) -> float:
+    """Return `effort`, if `certify` takes it."""
+    return checks.number("effort", effort, 0, 1000, above=True)

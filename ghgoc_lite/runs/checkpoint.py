@@ -22,7 +22,7 @@ class Checkpoint:
         self.version = storage.VERSION
         self.found = None
         if storage.locate(path).exists():
-            record, tensors, self.version = storage.read_with_version(path, "checkpoint")
+            record, tensors, self.version = storage.read(path, "checkpoint")
             self.found = record, tensors
             self._check_owner(record)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..learn import learned
-from ..learn.paired_trials import PairedTrials, TrialSettings
+from ..learn.paired_trials import LearnedSettings, PairedTrials
 from ..model.market import Market
 from ..model.randomness import Source
 from ..model.rules import Rules
@@ -25,7 +25,7 @@ COLUMNS = ("loss", "value_loss", "worth_loss", "gap_loss")
 
 
 @dataclass(frozen=True)
-class PairedSettings(TrialSettings):
+class PairedSettings(LearnedSettings):
     """The settings of the default method. They matter only where it learns.
 
     Attributes:

@@ -11,7 +11,7 @@ from ..learn.inputs import stack_inputs
 from ..learn.market_trials import AuctionTrials
 from ..learn.paired_trials import Actor
 from ..learn.scales import FINE, Outlook
-from ..learn.trial_game import Action, Observation, Trials
+from ..learn.trials import Action, Observation, Trials
 from ..model.dynamics import Outcome, State, unpack
 from ..model.per_firm import as_played, others
 from ..model.randomness import Source

@@ -15,8 +15,8 @@ from ..model.policy import TrainedPolicy
 from ..model.randomness import Source
 
 if TYPE_CHECKING:
-    from ..learn.learned import LearnedSettings
     from ..learn.nash_dqn import PaperSettings
+    from ..learn.paired_trials import LearnedSettings
     from ..learn.rollouts.learner import RolloutSettings
     from ..plan.planned import PlannedSettings
     from .default_method import PairedSettings
@@ -107,9 +107,11 @@ def choose_settings(
     if settings is None:
         settings = next(iter(allowed.values())).settings()
     classes = [kind.__name__ for kind in type(settings).__mro__]
-    for name, entry in allowed.items():
+    for name, entry in METHODS.items():
         # The name is tried first, so that no other method is imported.
         if entry.settings_name in classes and isinstance(settings, entry.settings):
+            if name not in allowed:  # a `PairedSettings` does not pass for its base class
+                break
             if iterations is not None:
                 return name, replace(settings, iterations=iterations)
             return name, settings

@@ -27,7 +27,7 @@ class Fingerprint:
     @classmethod
     def of(cls, referee: Referee) -> "Fingerprint":
         """Examine the game's `step`, and sum what it returned."""
-        results = [torch.cat([move.rewards, move.next_state], 1) for move in referee.examine()]
+        results = [torch.cat([turn.rewards, turn.next_state], 1) for turn in referee.examine()]
         values = torch.cat(results).cpu().numpy()
         weights = 1 + np.sin(np.arange(len(values)))[:, None] / 2
         sums, sizes = (weights * values).mean(0), np.abs(values).mean(0)

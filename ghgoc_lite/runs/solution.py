@@ -109,7 +109,7 @@ def load(path: Location, device: Device | None = "cpu", *, game: Game | None = N
         OSError: The file is missing, or cannot be read.
     """
     device = choose_device(device)
-    record, weights, version = storage.read_with_version(path, "solution")
+    record, weights, version = storage.read(path, "solution")
     with _refusing(path):
         recipe = Recipe.from_record(record)
     recipe = _with_game(path, recipe, game, device)

@@ -23,7 +23,7 @@ from ..model.game import Game
 from ..model.market import Market
 from ..model.randomness import Device
 from ..model.runtime import one_thread
-from .certificate import certify
+from .certificate import certify, check_effort
 from .methods import Settings, choose_settings
 from .recipe import Recipe, describe, earlier_format
 from .training import device_for, train
@@ -114,7 +114,7 @@ def sweep(
     for market in markets.values():
         check: Any = check_game_paths if isinstance(market, Game) else check_paths
         paths = check(market, paths)
-    effort = checks.number("effort", effort, 0, 1000, above=True)
+    effort = check_effort(effort)
     if n_jobs is None:
         n_jobs = joblib.parallel.get_active_backend()[1]
     if n_jobs is not None and checks.whole("n_jobs", n_jobs, -1024, 1024) == 0:

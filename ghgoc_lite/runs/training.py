@@ -134,20 +134,20 @@ def _layer_product(settings: Settings) -> int:
 
 
 def fit(
-    learner: Solver,
+    solver: Solver,
     source: Source,
     progress: bool = False,
     checkpoint: "Checkpoint | None" = None,
     on_block: Callable[[pd.DataFrame], object] | None = None,
 ) -> pd.DataFrame:
-    """Run a learner to the end. Each row of the result is a mean over a block of iterations.
+    """Run a solver to the end. Each row of the result is a mean over a block of iterations.
 
     Args:
         on_block: Called after each block, with the rows so far.
     """
-    total = learner.settings.iterations
-    block_size = getattr(learner, "block", REPORT_EVERY)
-    done, rows = checkpoint.resume(learner, source) if checkpoint else (0, [])
+    total = solver.settings.iterations
+    block_size = getattr(solver, "block", REPORT_EVERY)
+    done, rows = checkpoint.resume(solver, source) if checkpoint else (0, [])
     saved_at = time.monotonic()
     reuse_freed_memory()
     bar = tqdm(total=total, initial=done, desc="Training", disable=not progress, leave=False)
@@ -156,38 +156,38 @@ def fit(
             block = range(done, min(done + block_size, total))
             reports = []
             for iteration in block:
-                reports.append(learner.iterate(iteration, source))
+                reports.append(solver.iterate(iteration, source))
                 bar.update()
             reported = torch.stack(reports).cpu()
-            _check_finite(learner, reported, block)
+            _check_finite(solver, reported, block)
             done = block.stop
             rows.append([done, *reported.double().mean(0).tolist()])
             stop = interrupted()
             if checkpoint and (stop or done == total or time.monotonic() > saved_at + SAVE_EVERY):
-                checkpoint.save(learner, source, rows)
+                checkpoint.save(solver, source, rows)
                 saved_at = time.monotonic()
             if on_block:
-                on_block(_as_table(learner, rows))
+                on_block(_as_table(solver, rows))
             if stop or (done == total and interrupted()):  # or pressed during the last save
                 raise KeyboardInterrupt
-    return _as_table(learner, rows)
+    return _as_table(solver, rows)
 
 
-def _as_table(learner: Solver, rows: "History") -> pd.DataFrame:
-    history = pd.DataFrame(rows, columns=["iteration", *learner.columns])
+def _as_table(solver: Solver, rows: "History") -> pd.DataFrame:
+    history = pd.DataFrame(rows, columns=["iteration", *solver.columns])
     return history.astype({"iteration": "int64"})
 
 
-def _check_finite(learner: Solver, reports: Tensor, block: range) -> None:
+def _check_finite(solver: Solver, reports: Tensor, block: range) -> None:
     finite = reports.isfinite().all(1)
     # The last update of a block can ruin the policy before any loss has shown it.
-    tensors = learner.policy.state_dict().values()
+    tensors = solver.policy.state_dict().values()
     finite[-1] &= all(tensor.isfinite().all().item() for tensor in tensors)
     if finite.all():
         return
     remedy = "Check the market's units, and raise any friction that is far below the others."
-    has_networks = bool(list(learner.policy.parameters()))
-    if has_networks and (rate := getattr(learner.settings, "learning_rate", None)):
+    has_networks = bool(list(solver.policy.parameters()))
+    if has_networks and (rate := getattr(solver.settings, "learning_rate", None)):
         remedy = (
             f"Lower learning_rate in the settings (now {rate:g}), and check the market's units."
         )

@@ -36,15 +36,15 @@ class Forecast(NamedTuple):
         return weights.new_zeros(2, PRICES, PRICES).scatter_add(2, nearest, weights)
 
 
-def forecast(rules: Rules, games: Survey, firm: int) -> list[Forecast]:
+def forecast(rules: Rules, survey: Survey, firm: int) -> list[Forecast]:
     """Fit the chain to a survey, with a `Forecast` for each step."""
     chain = _auction_chain if rules.pricing.closed else _bridge_chain
-    return list(chain(rules, games, firm))
+    return list(chain(rules, survey, firm))
 
 
-def _auction_chain(rules: Rules, games: Survey, firm: int) -> Iterator[Forecast]:
+def _auction_chain(rules: Rules, survey: Survey, firm: int) -> Iterator[Forecast]:
     """The rivals' next mean bid is a fitted line in this one, plus noise. It ignores the firm."""
-    for snapshot, line in zip(games.snapshots, games.next_price, strict=True):
+    for snapshot, line in zip(survey.snapshots, survey.next_price, strict=True):
         prices = _price_axis(rules, snapshot, firm)
         mean = line.predict(firm, prices.nodes(rules))
         spread = line.residual_variance[firm].sqrt()
@@ -52,13 +52,13 @@ def _auction_chain(rules: Rules, games: Survey, firm: int) -> Iterator[Forecast]
         yield Forecast(prices, onward.expand(2, -1, -1))
 
 
-def _bridge_chain(rules: Rules, games: Survey, firm: int) -> Iterator[Forecast]:
+def _bridge_chain(rules: Rules, survey: Survey, firm: int) -> Iterator[Forecast]:
     """The bridge, pushed down by the rivals' forecast supply and by the firm's own project."""
     market = rules.market
     push = market.impact * market.firms[firm].project_size  # dollars
     most_supply = (rules.project_size.sum() - rules.project_size[firm]).item()
     below = above = 0.0  # how far the firm's own projects can take the price from the policy's
-    for k, snapshot in enumerate(games.snapshots):
+    for k, snapshot in enumerate(survey.snapshots):
         prices = _price_axis(rules, snapshot, firm, below, above)
         nodes = prices.nodes(rules)
         period, steps_left = calendar(rules, torch.tensor(k, device=rules.device))

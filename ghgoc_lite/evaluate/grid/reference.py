@@ -32,7 +32,6 @@ def reference_equilibrium(
         sweeps: How many times to go round the firms.
         progress: Whether to show a progress bar.
     """
-    checks.instance("market", market, Market)
     sweeps = checks.whole("sweeps", sweeps, 1, 1000)
     reuse_freed_memory()
     with one_thread(), torch_defaults():
@@ -41,16 +40,16 @@ def reference_equilibrium(
         policy = GridPolicy(rules)
         turns = list(range(rules.firms)) * sweeps
         for firm in tqdm(turns, desc="Best responses", disable=not progress, leave=False):
-            games = survey(rules, policy, PortableSource(seed))
-            policy.replies[firm] = GridReply(rules, games, firm)
+            surveyed = survey(rules, policy, PortableSource(seed))
+            policy.replies[firm] = GridReply(rules, surveyed, firm)
     return policy
 
 
 def _check_covered(rules: Rules) -> None:
     market = rules.market
-    gap = f"pricing is {market.pricing!r}" if rules.pricing.closed else COVERAGE.gap(market)
-    if gap:
-        raise ValueError(f"{gap}, and reference_equilibrium does not cover that: use train.")
+    unknown = f"pricing is {market.pricing!r}" if rules.pricing.closed else COVERAGE.gap(market)
+    if unknown:
+        raise ValueError(f"{unknown}, and reference_equilibrium does not cover that: use train.")
     check_memory(market, (rules.firms + 1) * grid_bytes(market), "use fewer, or use train")
 
 

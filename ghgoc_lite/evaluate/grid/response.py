@@ -25,7 +25,7 @@ from .forecast import PRICES, SPREADS, forecast
 from .survey import Survey
 
 INVENTORIES = 1024  # nodes on each step, at most, before they are aligned with a project's size
-SEGMENTS = 24  # gaps between nodes in one `window`, next to a date; further off, fewer will do
+SEGMENTS = 24  # between nodes in one `window`, next to a date; further off, fewer will do
 LEAST_SEGMENTS = 4
 PIECE = 256  # inventories that are valued at once; more would spill out of a CPU's cache
 TIE = 1e-9  # a project that adds less than this share of the value is rounding, and is not run
@@ -64,14 +64,14 @@ class GridReply:
             trade lies in a range of this many credits.
         prices: For each step, the nodes of the price faced.
         inventories: For each step, the nodes of the credits held after its trade and project.
-        continuation: For each step, the cash expected after those, in its dollars:
+        continuation: For each step, C of (8.4), the cash expected after those, in its dollars:
             (2, prices, inventories). The two halves differ by a project's push on the price.
-        next_value: For each step but the last, the value of the step after it:
+        next_value: For each step but the last, W of (8.4) on the step after it:
             (that step's prices, this step's inventories).
     """
 
-    def __init__(self, rules: Rules, games: Survey, firm: int) -> None:
-        self.rules, self.games, self.firm = rules, games, firm
+    def __init__(self, rules: Rules, survey: Survey, firm: int) -> None:
+        self.rules, self.survey, self.firm = rules, survey, firm
         pricing = rules.pricing
         self.limit = pricing.rate_limit * rules.dt
         # A lone bidder cannot trade, and its effective friction is infinite. Any other will do.
@@ -79,7 +79,7 @@ class GridReply:
         self.stiffness = friction[firm].item() / rules.dt
         self.window = min(rules.top / self.stiffness, 2 * self.limit)
 
-        chain = forecast(rules, games, firm)
+        chain = forecast(rules, survey, firm)
         self.prices = [link.prices for link in chain]
         self.inventories = self._inventory_axes()
         self.continuation: dict[int, Tensor] = {}
@@ -118,7 +118,7 @@ class GridReply:
             return torch.zeros_like(price)
         if rules.pricing.closed:  # the state shows the last price paid, and not the next bids
             faced = rules.pricing.price_faced(price, order)[self.firm]
-            price = self.games.next_price[k].predict(self.firm, faced)
+            price = self.survey.next_price[k].predict(self.firm, faced)
         axes = self.prices[k + 1], self.inventories[k]
         point = price.nan_to_num(), held[self.firm].nan_to_num()
         return rules.discount(k + 1) * interpolate(self.next_value[k], *axes, *point)
@@ -142,7 +142,7 @@ class GridReply:
     # The Bellman equation
 
     def _maximise(self, k: int, faced: Tensor, inventory: Tensor, read: Read) -> Decision:
-        """Find the best trade without a project and with one, and take the better."""
+        """The last line of (8.4): the better of the best trades without a project and with one."""
         firm = self.rules.market.firms[self.firm]
         held = torch.stack([inventory, inventory + firm.project_size])
         value, trade = self._best_trade(self.inventories[k], faced, held, read)

@@ -9,7 +9,7 @@ from ...model.dynamics import start
 from ...model.noise import draw_noise
 from ...model.per_firm import others
 from ...model.randomness import Source
-from ...model.rollout import Policy, Turn, Watched, rollout
+from ...model.rollout import Policy, Turn, act, rollout
 from ...model.rules import Rules
 
 SURVEY_PATHS = 1024
@@ -73,9 +73,11 @@ def survey(rules: Rules, policy: Policy, source: Source, paths: int = SURVEY_PAT
     next_price: list[Line] = []
     random = torch.zeros((), dtype=torch.bool, device=rules.device)
     faced_before = None
-    strategy = Watched(rules, policy)
     turns = rollout(
-        rules, start(rules, paths), strategy, lambda _: draw_noise(rules, paths, source)
+        rules,
+        start(rules, paths),
+        lambda _, state: act(rules, policy, state),
+        lambda _: draw_noise(rules, paths, source),
     )
     for turn in turns:
         faced = rules.pricing.price_faced(turn.state.price, turn.order)

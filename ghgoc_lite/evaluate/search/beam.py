@@ -20,8 +20,7 @@ from torch import Tensor
 
 from ...model.dynamics import Outcome, State, start
 from ...model.noise import Noise
-from ...model.rollout import act
-from ..deviation import Reply
+from ...model.rollout import Reply, act
 from ..grid.survey import tosses_a_coin
 from .problem import Branches, Problem
 from .survivors import BONUSES, Bonus, Children, survivors

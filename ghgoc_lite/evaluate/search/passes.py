@@ -17,8 +17,7 @@ from ...model.dynamics import State
 from ...model.noise import antithetic_noise, draw_noise
 from ...model.per_firm import others
 from ...model.randomness import Source
-from ...model.rollout import act
-from ..deviation import Reply
+from ...model.rollout import Reply, act
 from .beam import AS_ADVISED, Beam, Found, Move, beam_search
 from .problem import Problem
 from .survivors import CELLS
@@ -170,7 +169,7 @@ def lay_out(
 def offsets(widest: float, count: int, crowding: float) -> list[float]:
     """About `count` numbers from -widest to widest, with zero among them.
 
-    The gaps at the ends are cosh(crowding) times those in the middle.
+    The spacings at the ends are cosh(crowding) times those in the middle.
     """
     half = count // 2
     even = np.arange(-half, half + 1) / half

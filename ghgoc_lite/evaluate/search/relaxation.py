@@ -20,7 +20,7 @@ from torch import Tensor
 from ...model.dynamics import Outcome, calendar
 from ...model.noise import draw_noise
 from ...model.randomness import Source
-from ..deviation import Reply
+from ...model.rollout import Reply
 from ..grid.survey import TINY, tosses_a_coin
 from .beam import Beam, Found, beam_search
 from .passes import REACH, lay_out
@@ -40,7 +40,7 @@ def foresight_beam(problem: Problem, incumbent: Reply, expansions: int) -> Beam:
 
 
 def foresee(problem: Problem, beam: Beam, source: Source) -> Found:
-    """Search each path with its shocks known, and charge for them.
+    """Search each path with its shocks known, and charge for them: the maximum in (8.6).
 
     The mean `lead` is the duality gap of (8.7): how much more than the incumbent a reply can earn.
     """
@@ -75,7 +75,7 @@ def _gauss_hermite(count: int) -> dict[float, float]:
 
 @dataclass(frozen=True)
 class Charge:
-    """The price of foresight on one step, (8.5), in dollars: a term for each kind of shock.
+    """The price of foresight on one step, in dollars: (8.5), with a term for each kind of shock.
 
     The rivals' emissions go uncharged, since the grid's value does not depend on them. That can
     loosen the estimate, and never makes it wrong.

@@ -1,19 +1,16 @@
-"""All that the method of paired trials knows about a game.
+"""What a market and the method of paired trials hand each other.
 
-On each step a player gives an order, which is a number, and makes a choice, yes or no. In the
-credit market these are its trade and whether it runs a project. A game with no such choice
-ignores it. States are any tensor with the games on its last axis.
+On each step a player gives an order, which is a number, and makes a choice, yes or no: whether it
+runs a project.
 
 In a shape, "nudge" is the order moved up and then down, and "shock" runs over the draws that are
-averaged: in the market, one and its mirror image.
+averaged: one and its mirror image, its antithetic variate.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from torch import Tensor
-
-from ..model.randomness import Source
 
 
 class Units(NamedTuple):
@@ -54,28 +51,3 @@ class Trials(NamedTuple):
     reward: Tensor  # (no or yes, nudge, shock, players, batch) dollars
     inputs: Tensor  # (no or yes, nudge, shock, players, inputs, batch) in the next state
     value_scale: Tensor | float  # of the next state, discounted; zero once the game is over
-
-
-class TrialGame(Protocol):
-    """A game that can try several actions from one state.
-
-    Games 2k and 2k + 1 are twins: their states are close, and they meet the same shocks.
-    """
-
-    classes: tuple[int, ...]  # each player's class, counted from 0; a class shares its networks
-    units: Units
-
-    def start(self, batch: int, source: Source) -> Tensor:
-        """The first states to learn from."""
-
-    def observe(self, states: Tensor) -> Observation:
-        """Each player's view of each state."""
-
-    def try_out(self, states: Tensor, played: Action, orders: Tensor, source: Source) -> Trials:
-        """Let each player alone try `orders`, (no or yes, nudge, players, batch), for one step.
-
-        Its rivals do what is `played`, and all of its trials share their random numbers.
-        """
-
-    def advance(self, states: Tensor, played: Action, source: Source) -> Tensor:
-        """The next states to learn from."""
