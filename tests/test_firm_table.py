@@ -63,6 +63,7 @@ SAVED = {
     "german": SEMICOLONS
     + "Acme Steel;1.250.000;2.500,5;180.000\nBéton Québec;48.000;12,5;1.100,75\nDelta;950;0;0",
     "total below": CLEAN + "TOTAL:,1298950,,\n",
+    "total under another header": "ID," + CLEAN.replace("\n", "\nX,", 3) + "Total,,1298950,,",
     "total above": HEADER + "All firms,1298950,2513,181100.75\n" + BODY,
     "subtotals": CLEAN.replace("Delta", "Subtotal,1298000,,\nDelta")
     + "Subtotal,950,,\nGrand total,1298950,,\n",
@@ -152,6 +153,33 @@ def test_a_row_of_any_name_that_is_the_sum_of_others_is_read_with_a_warning(amou
     assert re.findall(r"Row (\d+)", str(caught[0].message)) == list(map(str, rows))
 
 
+@pytest.mark.parametrize(
+    ("tail", "message"),
+    [
+        ("Canada,1298950,0,0", "Row 5, 'Canada', owes the sum of other rows"),
+        ("Total for Canada,1250000,0,0", "Row 5, 'Total for Canada', is near the sum"),
+        (",1250000,0,0", "Row 5, '', is near the sum"),
+        ("Total,1298950,,\nSites,3,0,0", "Row 6, 'Sites', lies below the last total"),
+    ],
+)
+def test_a_row_that_could_be_a_firm_or_not_is_refused_until_rows_decide(tail, message):
+    with pytest.raises(ValueError, match=f"{message}.*rows="):
+        read(CLEAN + tail)
+    assert read(CLEAN + tail, rows=(1, 4)) == FIRMS
+    with pytest.warns(UserWarning) as caught:
+        assert len(read(CLEAN + tail, rows=(1, 6))) == 4
+    assert any(re.match(f"{message}.*read as a firm", str(each.message)) for each in caught)
+
+
+def test_a_total_that_was_sorted_in_among_the_firms_is_skipped():
+    assert read(CLEAN.replace("Béton", "Total,1298950,,\nBéton")) == FIRMS
+
+
+def test_a_unit_above_the_chosen_rows_still_gets_its_warning():
+    with pytest.warns(UserWarning, match="Row 1 says 'kt'"):
+        assert read("In kt\n" + CLEAN, rows=(2, 5)) == FIRMS
+
+
 @pytest.mark.parametrize("amounts", [(25, 25), (0, 0, 0), (25, 25, 25, 25), (40, 25, 66)])
 def test_rows_that_are_merely_alike_are_not_taken_for_sums(amounts):
     content = "name,requirement\n" + "".join(f"F{i},{owed}\n" for i, owed in enumerate(amounts))
@@ -230,6 +258,14 @@ REFUSED = [
     (HEADER + "Mill,-5,2,100", "Row 2, column requirement: the value is -5"),
     (HEADER + "Mill,1e999,2,100", "Row 2, column requirement: the value is inf"),
     (HEADER + "Mill,,,\n" + BODY, "Row 2, column requirement: the cell is empty"),
+    (CLEAN + "#REF!,#REF!,#REF!,#REF!", "Row 5, column requirement: '#REF!' is not a number"),
+    (CLEAN + "Mill,,,", "Row 5, column requirement: the cell is empty.*rows="),
+    (CLEAN + "Compiled by the ministry", "Row 5, column requirement: the cell is empty.*rows="),
+    (CLEAN + "Subtotal,1298950,,\nMill,,,", "Row 6, column requirement: the cell is empty"),
+    (CLEAN + "Total,7,1,1", "Row 5, 'Total', looks like a total, but is not the sum.*rows="),
+    (CLEAN + "Average,432983,838,60367", "Row 5, 'Average', looks like a total"),
+    (CLEAN + "Quebec total,1000,,", "Row 5, 'Quebec total', looks like a total"),
+    ("ID,name,requirement\nX,A,5\nY,B,6\nTotal,,20", "Row 4, 'Total', looks like a total"),
     (HEADER + "Total,7,1,1\n" + BODY, "Row 2, 'Total', looks like a total.*rows="),
     (HEADER + "Total,7,1,1", "Row 2, 'Total', looks like a total, but there is no other"),
     (HEADER + "Mill,1,250,2,100", "Row 2, 'Mill', has more cells than the header's 4"),
@@ -265,14 +301,13 @@ def test_a_gap_in_a_dataframe_is_reported_by_its_label():
     ("content", "firms", "message"),
     [
         (CLEAN + "Total Energy Ltd,7,1,1", 4, "Row 5.* is read as a firm"),
-        (CLEAN + "Canada,1298950,2513,181100.75", 4, "Row 5.* is read as a firm"),
         (CLEAN + "Total for Canada,1298950,,", 3, "Row 5.* is left out"),
         (CLEAN + ",1298950,,", 3, "Row 5.* is left out"),
         (CLEAN + "\nCompiled by the ministry", 3, "Row 6.* has no numbers, and is left out"),
-        (CLEAN + "Compiled by the ministry", 3, "Row 5.* has no numbers, and is left out"),
-        (CLEAN + "Total,7,1,1", 3, "Row 5, 'Total', .* not the sum of the rows, and is left out"),
-        (CLEAN + "Average,432983,838,60367", 3, "Row 5, 'Average', .* left out"),
-        (CLEAN + "Total,1298950,,\nSites,3,0,0", 4, "Row 6, 'Sites', lies below the last total"),
+        (CLEAN + "Total,1298950,,\nCompiled by us", 3, "Row 6.* has no numbers, and is left out"),
+        (CLEAN + "Total owed,1298950,,\nBy us,4 May", 3, "Row [56].* is left out"),
+        (CLEAN + "Total,1298950,,\nAverage,432983,,", 3, "Row 6, 'Average', .* left out"),
+        (CLEAN + "Total,1298950,,\nNumber of sites,3,,", 3, "Row 6, 'Number of .* left out"),
         ("Mill,25,2,100\n" + CLEAN, 3, "Row 1, 'Mill', holds a number, but is not in the table"),
         (CLEAN + "DELTA,7,0,0", 4, "Row 5, 'DELTA', repeats a name.* owed as well.*read_projects"),
         (CLEAN + "Mill,7,,", 4, "Row 5, column project_.*: the empty cell is read as 0"),

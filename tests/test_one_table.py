@@ -77,9 +77,9 @@ def test_a_hidden_sheet_is_read_only_when_it_is_named(save):
 @pytest.mark.parametrize("second", [["name", "requirement"], ["Name", 2026], ["Facility", 2026]])
 def test_one_table_under_another_is_refused_until_rows_choose(save, second):
     rows = [*PLAIN, [None, None], second, ["Farm", 3]]
-    with pytest.raises(ValueError, match=r"Rows 1 and 5 are both headers.*rows=\(1, 3\)"):
+    with pytest.raises(ValueError, match=r"Rows 1 and 5 are both headers.*rows=\(1, 4\)"):
         read_firms(save(firms=rows))
-    assert read_firms(save(firms=rows), rows=(1, 3)) == FIRMS
+    assert read_firms(save(firms=rows), rows=(1, 4)) == FIRMS
     assert read_firms(save(firms=rows), rows=(5, 6)) == (Firm(3, name="Farm"),)
 
 
@@ -97,10 +97,16 @@ def test_a_header_merged_above_years_is_read_by_name_and_by_year(save, corner):
 def test_years_under_other_words_are_never_requirements_in_silence():
     with pytest.raises(ValueError, match="no column 'requirement'"):
         read_firms(io.StringIO(",Free credits,\nname,2026,2027\nMill,1,2"))
-    content = ",Emissions,\nname,2026,2027\nMill,1,2"
-    with pytest.warns(UserWarning, match="The years under 'Emissions'.*columns="):
+    content = ",Emissions,\n\nname,2026,2027\nMill,1,2"
+    with pytest.raises(ValueError, match="no column 'requirement'.*'Emissions 2027'.*columns="):
         read_firms(io.StringIO(content))
     assert read_firms(io.StringIO(content), {"requirement": "Emissions"})[0].requirement == (1, 2)
+
+
+@pytest.mark.parametrize("title", ["Covered firms", "Firms,draft\n", "Status:,draft", ",Year,"])
+def test_a_title_above_years_is_no_heading_of_theirs(title):
+    firms = read_firms(io.StringIO(f"{title}\nname,2026,2027\nMill,1,2"))
+    assert firms == (Firm((1, 2), name="Mill"),)
 
 
 @ANY_FORMAT
@@ -156,6 +162,11 @@ def test_a_formula_without_its_result_is_refused(place):
             read_firms(file)
     (firm,) = read_firms(with_results(xlsx(firms=rows), 8))
     assert float([firm.name, firm.requirement, firm.opening_stock][place]) == 8
+
+
+def test_a_row_that_is_all_formulas_is_no_note():
+    with pytest.raises(ValueError, match="Row 4, column name: a formula"):
+        read_firms(xlsx(firms=[*PLAIN, ['="Farm"', "=4+4"]]))
 
 
 UNITS = ["short tons", "ktCO2eq", "MMTCO2e", "Gg", "1000 t", "1,000 tonnes", "'000 t", "MtCO₂e"]

@@ -119,6 +119,7 @@ REFUSED = [
     (LONG + ROWS + "Kiln,2026,8", "Row 8, 'Kiln', has a second row for one year"),
     ("name,requirement_2025,Requirement 2025\nMill,1,1", "more than one column 'requirement 2025'"),
     (LONG + ROWS + "Kiln,later,8", "Row 8, column year: 'later' is not a year"),
+    (LONG + ",2025,1\n,2026,2", "Row 2, column name: the name is missing: write"),
     (LONG + ",2028,8\n" + ROWS, "Row 2, column name: the name is missing"),
     (LONG + ROWS.replace("2026,8", "2026,"), "Row 6, column requirement: the cell is empty"),
     ("name,year,requirement,count\nA,1,5,2\nA,2,5,3", "Row 3, column count: 3 differs"),
@@ -197,8 +198,8 @@ def test_rows_choose_a_part_of_a_report(register):
 
 
 def test_a_footer_under_a_column_of_years_is_left_out_with_a_warning():
-    with pytest.warns(UserWarning, match="Row 3.*has no numbers"):
-        assert len(read("year,name,requirement\n2026,Mill,5\nCompiled by the ministry")) == 1
+    with pytest.warns(UserWarning, match="Row 4.*has no numbers"):
+        assert len(read("year,name,requirement\n2026,Mill,5\n\nCompiled by the ministry")) == 1
 
 
 def test_a_word_of_the_header_in_a_column_of_text_is_no_second_header():
@@ -209,6 +210,16 @@ def test_a_part_total_of_any_wording_is_no_firm_where_the_grand_total_omits_it()
     content = "name,requirement\nA,870\nB,1900\nImports,35\nTotal at home,2770\nTotal,2805"
     with pytest.warns(UserWarning, match="'Total at home', is taken for a total"):
         assert [firm.requirement for firm in read(content)] == [870, 1900, 35]
+
+
+def test_a_groups_totals_are_checked_year_by_year():
+    east = "Mill,2025,10\nMill,2026,20\nKiln,2025,7\nKiln,2026,8\n"
+    west = "Farm,2025,3\nFarm,2026,90\n"
+    content = f"{LONG}{east}East total,2025,17\nEast total,2026,28\n{west}West total,2025,3\n"
+    firms = read(content + "West total,2026,90")
+    assert [firm.requirement for firm in firms] == [(10, 20), (7, 8), (3, 90)]
+    with pytest.raises(ValueError, match="Row 11, 'West total', looks like a total"):
+        read(content + "West total,2026,80")
 
 
 def test_a_market_of_other_years_than_the_table_warns():

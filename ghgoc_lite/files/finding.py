@@ -9,12 +9,12 @@ import pandas as pd
 
 from ..model import checks
 from .headers import Fields, Header, Headers, key
-from .quantities import OTHER_UNIT, TONNES, UNITS, is_number
-from .spreadsheet import HEADER_DEPTH, UNCALCULATED, Cell, Source, grids
-from .table import CALCULATE, CHOOSE_ROWS, Table
+from .quantities import OTHER_UNIT, UNIT_CELL, is_number, meanings
+from .spreadsheet import HEADER_DEPTH, UNCALCULATED, Source, grids
+from .table import CHOOSE_ROWS, Table
+from .totals import SURELY_A_TOTAL, is_closing, is_named
 
-NOTE = re.compile(r"(?i)#|```|[*†]+ |(sources?|notes?) ?:")
-UNIT_CELL = re.compile(rf"(?i)[(\[]?({'|'.join([TONNES, *UNITS.values()])}|-)[)\]]?")
+NOTE = re.compile(r"(?i)#(?!(n/a|uncalculated|\S+[!?])$)|```|[*†]+ |(sources?|notes?) ?:")
 
 
 def find_table(
@@ -28,119 +28,120 @@ def find_table(
 ) -> Table:
     """The table, without its titles and notes. `read_firms` describes the arguments."""
     checks.choice("decimal", decimal, (".", ",", None))
+    labels = ["of headers", *source.index] if isinstance(source, pd.DataFrame) else []
+    if rows is not None and (labels or np.shape(rows) != (2,)):
+        raise ValueError(f"rows is {rows!r}: give (header, last), and only for a file.")
+    ends = [] if rows is None else [checks.whole("rows", number, 1, 10**9) for number in rows]
+    first, last = ends or (None, None)
     headers = Headers(fields, {} if columns is None else columns)
     sheets, separator = grids(source, encoding, sheet, headers.likeness)
-    if rows is not None:
-        if isinstance(source, pd.DataFrame) or np.shape(rows) != (2,):
-            raise ValueError(f"rows is {rows!r}: give (header, last), and only for a file.")
-        first, last = (checks.whole("rows", number, 1, 10**9) for number in rows)
-        sheets = {name: grid.loc[first:last] for name, grid in sheets.items() if len(grid)}
-    sheet, header = _only_header(sheets, headers)
-    grid, places = sheets[sheet], headers.places(header.titles)
-    lines = grid.to_numpy(na_value="")
-    cells = pd.DataFrame(lines[:, [*places.values()]], columns=[*places], dtype=object)
-    labels = cells[headers.label].map(str)
-    table = Table(headers, header.titles, pd.Series(grid.index), labels, cells, doubts=[])
+    sheet, header = _only_header({name: s.loc[first:last] for name, s in sheets.items()}, headers)
+    whole, places = sheets[sheet], headers.places(header.titles)
+    filled = pd.DataFrame(whole.to_numpy(na_value=""), whole.index, dtype=object)
+    grid = filled.loc[first:last]
+    cells = grid.iloc[:, [*places.values()]].set_axis([*places], axis=1)
+    table = Table(headers, header.titles, cells, dict(enumerate(labels, 1)), bool(ends), doubts=[])
 
-    body = _body(table, lines, header)
-    if not body.any():
-        raise ValueError("The number of rows below the header is 0: give one for each firm.")
+    _keep_body(table, grid, header)
     if separator:
-        _check_widths(table, grid.notna().to_numpy(), lines, body, header, separator)
-    around = dict(zip(grid.index[~body], lines[~body], strict=True))
-    around[grid.index[header.position]] = [header.titles[place] for place in places.values()]
-    for number, words in around.items():
-        _doubt_unit(table, f"Row {number}", words)
-    _doubt_unit(table, "The sheet's name", [sheet])
-    _doubt_columns(table, lines[body], header, set(places.values()))
-    table.keep(body)
+        _check_widths(table, grid, whole.count(axis=1), header, separator)
+    _doubt_columns(table, grid.loc[table.cells.index], set(places.values()))
+    _doubt_units(table, sheet, filled, header)
     table.read_numbers(decimal, separator)
     return table
 
 
 def _only_header(sheets: dict[str, pd.DataFrame], headers: Headers) -> tuple[str, Header]:
-    found = {name: each for name, grid in sheets.items() if (each := list(headers.find(grid)))}
-    if len(found) > 1:
-        raise ValueError(f"The sheets {sorted(found)} each hold a table: choose one with sheet=.")
-    for name, (header, *others) in found.items():
-        numbers = sheets[name].index
-        first = numbers[header.position]
-        if others:
-            raise ValueError(
-                f"Rows {first} and {numbers[others[0].position]} are both headers: make the tables "
-                f"one, or choose, as in rows=({first}, {numbers[others[0].position - 1]})."
-            )
-        if UNCALCULATED in header.titles:
-            raise ValueError(f"Row {first}, the header: {CALCULATE}")
-        return name, header
-    tops = [row for grid in sheets.values() for row in grid.to_numpy(na_value="")[:HEADER_DEPTH]]
+    found = [(name, header) for name, grid in sheets.items() for header in headers.find(grid)]
+    whole = [(name, header) for name, header in found if headers.is_whole(header.titles)]
+    if len(names := sorted({name for name, _ in whole})) > 1:
+        raise ValueError(f"The sheets {names} each hold a table: choose one with sheet=.")
+    if len(whole) > 1:
+        first, second, *_ = (header.first for _, header in whole)
+        raise ValueError(
+            f"Rows {first} and {second} are both headers: make the tables one, or choose, as in "
+            f"rows=({first}, {second - 1})."
+        )
+    if whole:
+        return whole[0]
+    tops = [[*row] for grid in sheets.values() for row in grid[:HEADER_DEPTH].to_numpy(na_value="")]
     if not tops:
         raise ValueError("The table is empty, or its sheet is hidden and must be named by sheet=.")
-    titles = list(max(tops, key=headers.likeness))
-    missing = headers.amount if headers.label in dict(headers.columns(titles)) else headers.label
+    titles = max([header.titles for _, header in found] or tops, key=headers.likeness)
+    missing = headers.no_column(titles, headers.amount if found else headers.label)
     looked = f"The sheets {[*sheets]!r:.300} were searched; sheet= chooses one, even if hidden. "
-    raise ValueError(("" if "" in sheets else looked) + headers.no_column(titles, missing))
+    raise ValueError(missing if "" in sheets else looked + missing)
 
 
-def _body(table: Table, lines: np.ndarray, header: Header) -> np.ndarray:
-    """The rows of data: those with amounts, and any labelled row among them that is no note."""
-    position = np.arange(len(lines))
-    below = position >= header.end
-    numbered = np.array([any(map(is_number, line)) for line in lines])
-    notes = np.array([_is_note(line) for line in lines]) & ~numbered
-    if header.end < len(lines) and all(UNIT_CELL.fullmatch(str(c)) for c in lines[header.end]):
-        notes[header.end] = True
-    written = table.cells.ne("").to_numpy() & ~notes[:, None]  # the label's column is the first
-    lone_text = ((lines != "").sum(axis=1) == 1) & ~numbered
-    filled = written[:, 1:].any(axis=1) & ~lone_text
-    body = below & (filled | (written[:, 0] & (position < position[filled].max(initial=0))))
-    outside = (position < header.position) | (below & ~body)
+def _keep_body(table: Table, grid: pd.DataFrame, header: Header) -> None:
+    """Leave out titles, notes and the footer. Any other row is data, even with no amounts.
+
+    A footer has no amounts, and follows a total or, if it is only words, an empty row.
+    """
+    lines = pd.Series([line[line != ""] for line in grid.to_numpy(object)], grid.index)
+    rows, written = grid.index.to_series(), table.cells != ""  # the label's column is the first
+    numbered = lines.map(lambda line: any(map(is_number, line)))
+    only_words = ~numbered & (~written.iloc[:, 1:].any(axis=1) | (lines.map(len) == 1))
+    opening = lines.map(lambda line: str(line[0]))
+    notes = ~numbered & (opening.map(NOTE.match).notna() | ~written.any(axis=1))
+    notes |= only_words & table.labels.map(OTHER_UNIT.search).notna()
+    for row in rows[rows > header.last].head(1):
+        notes[row] |= all(UNIT_CELL.fullmatch(str(cell)) for cell in lines[row])
+    total_aside = ~written.iloc[:, 0] & is_named(opening, SURELY_A_TOTAL)  # as under "ID"
+    table.cells[table.headers.label] = table.labels.mask(total_aside, opening)
+
+    data = (rows > header.last) & ~notes
+    has_amount = table.amounts.map(meanings, column=table.headers.amount).any(axis=1)
+    has_amount |= table.amounts.eq(UNCALCULATED).any(axis=1)
+    last = max(header.last, rows[has_amount].max())
+    closed = rows > rows[data & (rows >= last) & is_closing(table.labels, data & has_amount)].min()
+    parted = ((rows > last) & (rows.diff() > 1)).cummax()
+    footer = closed | parted & only_words
+    outside = footer | (rows < header.first)
     table.doubt(outside & numbered, "holds a number, but is not in the table, and is left out.")
-    unmarked = below & outside & written.any(axis=1) & ~numbered
-    table.doubt(unmarked, "has no numbers, and is left out.")
-    return body
-
-
-def _is_note(line: list[Cell]) -> bool:
-    return bool(NOTE.match(next(str(cell) for cell in line if cell != "")))
+    table.doubt(footer & ~numbered & ~notes, "has no numbers, and is left out.")
+    body = data & ~footer
+    if not body.any():
+        raise ValueError("The number of rows below the header is 0: give one for each firm.")
+    table.keep(body)
 
 
 def _check_widths(
-    table: Table, written: np.ndarray, lines: np.ndarray, body: Any, header: Header, separator: str
+    table: Table, grid: pd.DataFrame, widths: pd.Series, header: Header, separator: str
 ) -> None:
     """In text, a row with too many or too few separators may have its cells in wrong columns."""
-    widths = written.sum(axis=1)
-    width = widths[header.position : header.end].max()
-    all_alike = len(set(widths[body])) == 1  # as when every line ends in a comma
-    spills = (lines[:, width:] != "").any(axis=1) if all_alike else widths > width
+    width, widths = widths.loc[header.first : header.last].max(), widths[table.cells.index]
+    beyond = grid.loc[table.cells.index, width:] != ""
+    spills = beyond.any(axis=1) if widths.nunique() == 1 else widths > width  # all may end in ","
     remedy = f"put quotes round any cell that holds {separator!r}. {CHOOSE_ROWS}"
-    table.refuse(body & spills, f"has more cells than the header's {width}: {remedy}")
+    table.refuse(spills, f"has more cells than the header's {width}: {remedy}")
     remedy = "check that the missing ones are its last."
-    table.doubt(body & (widths < width), f"has fewer cells than the header's {width}: {remedy}")
+    table.doubt(widths < width, f"has fewer cells than the header's {width}: {remedy}")
 
 
-def _doubt_unit(table: Table, where: str, words: Any) -> None:
-    if unit := OTHER_UNIT.search(" ".join(map(str, words))):
-        table.doubts.append(f"{where} says {unit[0]!r}, but all is read as tonnes and dollars.")
+def _doubt_units(table: Table, sheet: str, grid: pd.DataFrame, header: Header) -> None:
+    """Doubt another unit in the sheet's name, round the table, or in a column of units."""
+    around: dict[Any, Any] = dict(grid.drop(table.cells.index).T)
+    around[header.last] = [header.titles[i] for _, i in table.headers.columns(header.titles)]
+    texts = {f"Row {table.index.get(row, row)}": words for row, words in around.items()}
+    texts["The sheet's name"] = [sheet]
+    for title, place in zip(header.titles, grid, strict=True):
+        if key(title).startswith(("unit", "uom")) and key(title) not in table.headers.ignored:
+            texts[f"The column {title!r}"] = grid[place].unique()
+    for where, words in texts.items():
+        if unit := OTHER_UNIT.search(" ".join(map(str, words))):
+            table.doubts.append(f"{where} says {unit[0]!r}, but all is read as tonnes and dollars.")
 
 
-def _doubt_columns(table: Table, lines: np.ndarray, header: Header, read: set[int]) -> None:
-    """Doubt numbers that are not read, and words that may change the meaning of those that are."""
-    counting = [str(number) for number in range(len(lines) + 1)]
+def _doubt_columns(table: Table, body: pd.DataFrame, read: set[int]) -> None:
+    """Doubt numbers that are not read."""
+    counting = [str(number) for number in range(len(body) + 1)]
     unread = []
-    for place, (title, cells) in enumerate(zip(header.titles, lines.T, strict=True)):
+    for place, (title, cells) in enumerate(zip(table.titles, body.to_numpy().T, strict=True)):
         is_index = title == "" and [*map(str, cells)] in (counting[:-1], counting[1:])
-        if key(title) in table.headers.ignored or is_index:
-            continue
-        if key(title).startswith(("unit", "uom")):
-            _doubt_unit(table, f"The column {title!r}", set(cells))
-        if place not in read and any(map(is_number, cells)):
+        wanted = place not in read and key(title) not in table.headers.ignored and not is_index
+        if wanted and any(map(is_number, cells)):
             unread.append(title or f"column {place + 1}")
-        if place in read and (words := header.unknown.get(place)):
-            table.doubts.append(
-                f"The years under {words!r} are read as requirements. If they are, say so with "
-                f"columns={{'requirement': {words!r}}}."
-            )
     if unread:
         table.doubts.append(
             f"These columns hold numbers, and are not read: {unread}. To read one, name its field "

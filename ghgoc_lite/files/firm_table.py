@@ -16,7 +16,7 @@ from .headers import YEARLY
 from .quantities import readings
 from .spreadsheet import Source
 from .table import CHOOSE_ROWS, Table
-from .totals import adds_up, drop_totals
+from .totals import doubt_sums, drop_totals
 
 PROJECT = ("project_size", "project_cost")
 CAPACITY = ("capacity", "cost_per_tonne")  # the other way to describe projects
@@ -62,10 +62,11 @@ def read_firms(
     or repeats. Give the market the same `periods` and `first_year`: it warns of other years. A
     table of one year gives one number, which holds for every period.
 
-    Titles, notes, empty rows, other columns of text, and a "Total" that adds up are skipped. Any
-    other row or column of numbers that is left out gets a warning. So does a row of any name that
-    is the sum of others, a unit such as "kt" or "short tons", and an empty name or optional cell.
-    Numbers are never rescaled. A percentage is refused, and so is a formula with no saved result.
+    Titles, notes, empty rows, other columns of text, and a "Total" that adds up are skipped. So is
+    a footer with no amounts, under that total or an empty row. Any other row or column of numbers
+    that is left out gets a warning, as do a unit such as "kt" and an empty name or optional cell.
+    Numbers are never rescaled. These are refused: a total that does not add up, a row that could
+    be either a firm or a total, a percentage, and a formula with no saved result.
 
     A table holds at most 100,000 firms and 5,000,000 cells, in a file of at most 50,000,000 bytes.
 
@@ -78,7 +79,7 @@ def read_firms(
         encoding: For text that is not UTF-8, UTF-16 or Windows-1252, or if names come out garbled.
         sheet: The sheet's name, if it is hidden or more than one holds firms.
         rows: The table's first row, which is its header, and its last, as a spreadsheet numbers
-            them: `(5, 300)`. The rest of the file is not looked at.
+            them: `(5, 300)`. A row among them that might be a total is read as a firm.
         steps_per_period: Used only with `capacity`. A firm runs at most one project a step, so a
             project's size is `capacity / steps_per_period`. **It must match the market's
             `steps_per_period`**: a market with half as many steps has half the capacity.
@@ -92,11 +93,11 @@ def read_firms(
     """
     steps = checks.whole("steps_per_period", steps_per_period, 1, checks.MAX_STEPS)
     table = find_table(source, FIELDS, columns, decimal, encoding, sheet, rows)
-    years = table.column("year").map(_year).astype(float)
-    merged = (table.column("name") == "") & (years.diff().abs() > 0)
-    table.labels = table.labels.mask(merged).ffill()  # a name that is merged down its years
+    years, names = table.column("year").map(_year).astype(float), table.labels
+    merged = (names == "") & (years.diff().abs() > 0)
+    table.cells["name"] = names.mask(merged).ffill()  # a name that is merged down its years
     drop_totals(table, years)
-    _join_years(table, years[table.rows.index])
+    _join_years(table, years[table.cells.index])
 
     fields = pd.DataFrame({field: _schedules(table, field) for field in YEARLY} | _projects(table))
     fields["opening_stock"] = table.numbers("opening_stock", default=0)
@@ -104,12 +105,11 @@ def read_firms(
     fields["friction"] = table.numbers("friction")
     fields["count"] = _counts(table)
     owed = fields["requirement"].map(np.sum)
-    fields["name"] = _names(table, owed, fields["count"])
+    fields["name"] = _names(table)
+    doubt_sums(table, owed, fields["count"])
     like_a_share = fields[VOLATILITY].between(0, 1, inclusive="neither") & (owed >= LARGE_FIRM)
     table.doubt(like_a_share, "the value is read as tonnes, and not as a share.", VOLATILITY)
-    firms = table.make(fields, partial(_copies, steps))
-    table.warn()
-    return tuple(chain.from_iterable(firms))
+    return tuple(chain.from_iterable(table.make(fields, partial(_copies, steps))))
 
 
 def _year(cell: object) -> float | None:
@@ -121,8 +121,9 @@ def _year(cell: object) -> float | None:
 
 def _join_years(table: Table, years: pd.Series) -> None:
     """Turn a row for each firm and year into a row for each firm, and a column for each year."""
-    names = table.labels
-    if "year" not in table.cells or not names[names != ""].duplicated().any():
+    names = table.column("name")
+    recurs = names.duplicated() & ((names != "") | bool((names == "").all()))
+    if "year" not in table.cells or not recurs.any():
         remark = "is of a later year, but each firm has only one row, which holds for every year."
         table.doubt(years > years.min(), f"{remark} {NOT_BY_YEAR}")
         return
@@ -131,8 +132,8 @@ def _join_years(table: Table, years: pd.Series) -> None:
     index = pd.MultiIndex.from_arrays([names, years.astype(int)])
     table.refuse(index.duplicated(), f"has a second row for one year. {ONE_ROW} {NOT_BY_YEAR}")
     for year in index.levels[1]:
-        lacking = ~names.isin(names[years == year])
-        table.refuse(lacking, f"has no row for {year}: add one, with 0 if it owes nothing.")
+        remark = f"has no row for {year}: add one, even of 0, and spell its name alike in each."
+        table.refuse(~names.isin(names[years == year]), remark)
     for column in table.cells.columns.drop(["name", "year"]):
         if column in YEARLY:
             values = table.numbers(column, default=0, needed=column == "requirement")
@@ -170,7 +171,7 @@ def _schedules(table: Table, field: str) -> pd.Series:
     schedules = [Labelled.of(row, labels, binding=False) for row in zip(*columns, strict=True)]
     is_header = [schedule == schedule.years for schedule in schedules]
     table.refuse(is_header, f"holds only the years, as another table's header does. {CHOOSE_ROWS}")
-    return pd.Series(schedules, table.rows.index)
+    return pd.Series(schedules, table.cells.index)
 
 
 def _projects(table: Table) -> dict[str, pd.Series]:
@@ -186,16 +187,13 @@ def _projects(table: Table) -> dict[str, pd.Series]:
     return {field: table.numbers(field, default=0, needed=has_projects) for field in pair}
 
 
-def _names(table: Table, owed: pd.Series, counts: pd.Series) -> pd.Series:
-    """Each row's name. Doubt one that is missing, and a row that may count tonnes twice."""
+def _names(table: Table) -> pd.Series:
+    """Each row's name. Doubt one that is missing, or repeated."""
     nameless = table.labels.str.fullmatch(NO_NAME)
     table.doubt(nameless, "the name is missing, so the firm is numbered.", "name")
     repeated = table.labels.str.casefold().duplicated() & ~nameless
     remark = "repeats a name, and is read as another firm, whose requirement is owed as well."
     table.doubt(repeated, f"{remark} {ONE_ROW}")
-    rows = pd.DataFrame({"amount": owed, "count": counts, "year": 0})
-    sums = (adds_up(rows, owed >= 0) | adds_up(rows[::-1], owed >= 0)) & (owed > 0)
-    table.doubt(sums, "owes the sum of other rows, and is read as a firm. If a total, delete it.")
     return table.labels.mask(nameless, "")
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ..model import checks
 from ..model.labels import YEAR
 from .quantities import TONNES, UNITS, is_number
-from .spreadsheet import Cell, cleaned
+from .spreadsheet import CALCULATE, UNCALCULATED, Cell, cleaned
 
 YEARLY = ("requirement", "free_credits")
 YEAR_ALONE = rf"(?:fy)?({YEAR.pattern})"
@@ -19,10 +19,9 @@ Fields = Mapping[str, tuple[str, ...]]
 
 
 class Header(NamedTuple):
-    position: int  # in the grid
-    end: int  # the position of the first row below
+    first: int  # the number of its first row, and of its last
+    last: int
     titles: list[Cell]
-    unknown: dict[int, Cell]  # words that stand above a year and name no field, by position
 
 
 def key(title: object, field: str = "") -> str:
@@ -77,12 +76,13 @@ class Headers:
 
     def places(self, titles: list[Cell]) -> dict[str, int]:
         """The same, by name. A field that the user named must be there, and none twice."""
+        if UNCALCULATED in titles:
+            raise ValueError(f"In the header, {CALCULATE}")
         places: dict[str, int] = {}
         for name, place in self.columns(titles):
             if places.setdefault(name, place) != place:
                 raise ValueError(
-                    f"The header has more than one column {name!r}: rename or drop one, or name "
-                    "the words above it in columns=."
+                    f"The header has more than one column {name!r}: rename or drop one."
                 )
         if missing := self.given.keys() - {name.split()[0] for name in places}:
             raise ValueError(self.no_column(titles, min(missing)))
@@ -97,48 +97,56 @@ class Headers:
             f"tonnes or dollars, or name yours with columns={{{field!r}: 'its header'}}."
         )
 
-    def likeness(self, cells: list[Cell]) -> tuple[bool, bool, int]:
+    def is_whole(self, titles: list[Cell]) -> bool:
+        return all(self._matches(titles, field) for field in (self.label, self.amount))
+
+    def likeness(self, cells: list[Cell]) -> tuple[bool, int]:
         """How like a header a row is: whether it has the two fields, and its cells of words."""
         titles = [cleaned(cell) for cell in cells]
-        has_label = bool(self._matches(titles, self.label))
-        has_amount = has_label and bool(self._matches(titles, self.amount))
-        return has_label, has_amount, sum(title != "" and not is_number(title) for title in titles)
+        return self.is_whole(titles), sum(title != "" and not is_number(title) for title in titles)
 
     def find(self, grid: pd.DataFrame) -> Iterator[Header]:
-        """Each header. A row of years makes one header with the words above it."""
+        """Each row that titles the label. A row of years makes one with the words above it."""
         empty, labels = [""] * grid.shape[1], self.stems[self.label]
-        rows: list[Any] = [empty, *grid.to_numpy(na_value="").tolist(), empty]
-        start, first_label = 0, None
-        for i, (above, row, below) in enumerate(zip(rows, rows[1:], rows[2:], strict=False)):
-            if i < start or not any(key(cell) in labels for cell in row):
+        rows = dict(zip(grid.index, grid.to_numpy(na_value="").tolist(), strict=True))
+        last, first_label = 0, None
+        for before, number, after in zip([0, *rows], rows, [*rows, 0][1:], strict=False):
+            above, row, below = rows.get(before, empty), rows[number], rows.get(after, empty)
+            if number <= last or not any(key(cell) in labels for cell in row):
                 continue
             label = self._matches(row, self.label)[0][1]
             if first_label not in (None, label) and any(map(is_number, row)):
                 continue  # data, such as "Mill, Facility, 2026"
             years = [_is_year(cell) for cell in below if is_number(cell) or _is_year(cell)]
             if years and all(years) and key(below[label]) in ("", "year", *labels):
-                header = Header(i, i + 2, *self._join(row, below))
+                header = Header(number, after, self._join(row, below, True))
             elif any(map(_is_year, row)):
-                header = Header(i, i + 1, *self._join(above, row))
+                corner = str(above[label])  # where a title begins, or a line such as "Status:"
+                is_heading = not corner or (before == number - 1 and not corner.endswith(":"))
+                header = Header(number, number, self._join(above, row, is_heading))
             else:
-                header = Header(i, i + 1, row, {})
+                header = Header(number, number, row)
             header.titles[label] = row[label]
-            if self._matches(header.titles, self.amount):
-                yield header
-                start, first_label = header.end, label
+            yield header
+            if self.is_whole(header.titles):
+                last, first_label = header.last, label
 
-    def _join(self, upper: list[Cell], lower: list[Cell]) -> tuple[list[Cell], dict[int, Cell]]:
-        """A field's title reaches rightward over the years below it, as a merged cell does."""
-        titles, unknown = [], dict[int, Cell]()
+    def _join(self, upper: list[Cell], lower: list[Cell], is_heading: bool) -> list[Cell]:
+        """Words reach rightward over the years below them, as a merged cell does.
+
+        Those of a heading do so even if they name no field, so that the years under "Allocation"
+        are not taken for requirements.
+        """
+        titles: list[Cell] = []
         reaching: Cell = ""
-        for i, (top, bottom) in enumerate(zip(upper, lower, strict=True)):
-            reaching = top or reaching
+        heads_years = False
+        for top, bottom in zip(upper, lower, strict=True):
+            if top != "":
+                reaching = top
+                heads_years = is_heading and _is_year(bottom) and key(top) not in ("", "year")
             title = f"{reaching} {bottom}"
             if not _is_year(bottom):
                 titles.append(bottom if self.columns([bottom]) else top or bottom)
-            elif self.columns([title]) or key(reaching) in self.ignored:
-                titles.append(title)
             else:
-                titles.append(bottom)
-                unknown |= {i: top} if key(top) else {}
-        return titles, unknown
+                titles.append(title if heads_years or self.columns([title]) else bottom)
+        return titles

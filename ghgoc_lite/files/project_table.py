@@ -50,12 +50,11 @@ def read_projects(
     table = find_table(source, FIELDS, columns, decimal, encoding, sheet, rows)
     if "cost" not in table.cells:
         raise ValueError(table.headers.no_column(table.titles, "cost"))
-    drop_totals(table, years=pd.Series(0, table.rows.index))
+    drop_totals(table)
     table.refuse(table.labels == "", "the firm is missing: write it on every row.", "firm")
-    fields: dict[str, pd.Series] = {
-        field: table.column(field).map(str) for field in ("firm", "name")
-    }
-    fields |= {field: table.numbers(field, needed=True) for field in ("capacity", "cost")}
+    fields = pd.DataFrame({field: table.column(field).map(str) for field in ("firm", "name")})
+    fields["capacity"] = table.numbers("capacity", needed=True)
+    fields["cost"] = table.numbers("cost", needed=True)
     fields["capital"] = table.numbers("capital", default=0)
     if "kind" in table.cells:
         fields["kind"] = table.column("kind").map(str).str.casefold().str.removesuffix("s")
@@ -63,6 +62,4 @@ def read_projects(
         years = table.numbers(field)
         table.refuse(years % 1 > 0, "{} is not a whole year: round it.", field)
         fields[field] = years.astype("Int64")
-    projects = table.make(pd.DataFrame(fields), Project)
-    table.warn()
-    return tuple(projects)
+    return tuple(table.make(fields, Project))

@@ -15,6 +15,7 @@ UNITS = {  # of each field that is not plainly in tonnes
     **dict.fromkeys(("cost", "cost_per_tonne", "capital"), f"{DOLLARS}?(?:{PER}{TONNES}{A_YEAR})?"),
     "life": "years?",
 }
+UNIT_CELL = re.compile(rf"(?i)[(\[]?({'|'.join([TONNES, *UNITS.values()])}|-)[)\]]?")
 OTHER_UNIT = re.compile(
     r"""(?ix) \b( thousands | [mb]illions | 000s | (kilo|mega|giga)[\ -]?(ton(ne)?|gram)s?
     | (short|long|us|imperial)\ tons? | pounds | lbs | kt | mmt | (?<=in\ )(mt|kg) | (?-i:[GT]g|Gt)
@@ -45,13 +46,13 @@ def readings(written: str) -> dict[str, float]:
     return {mark: float(written.translate(TO_PYTHON[mark])) for mark in fitting}
 
 
-def meanings(cell: Cell, field: str) -> dict[str, float]:
-    """The readings of a cell, which may have a unit that suits the field, as in "$45/t"."""
+def meanings(cell: Cell, column: str) -> dict[str, float]:
+    """The readings of a cell, which may have a unit that suits its column, as in "$45/t"."""
     if not isinstance(cell, str) or cell.isdecimal():
         return dict.fromkeys(NUMBERS, float(cell))
     signed = re.sub(r"^\((.+)\)$", r"-\1", cell)  # an accountant's minus
     unit_last = re.sub(r"^([-−]?)\$ ?(.*[-\d]\.?) ?", r"\1\2$", signed)
-    written = re.sub(rf"(?i) ?(?:{UNITS.get(field, TONNES)})$", "", unit_last)
+    written = re.sub(rf"(?i) ?(?:{UNITS.get(column.split()[0], TONNES)})$", "", unit_last)
     return readings("0" if DASH.fullmatch(written) else written)
 
 

@@ -15,8 +15,8 @@ from decimal import Decimal
 from numbers import Real
 from typing import IO, Any
 
-import charset_normalizer
 import pandas as pd
+from charset_normalizer import from_bytes
 
 # Room for a register of 100,000 firms, and small enough to refuse the wrong file quickly.
 MAX_BYTES = 50_000_000
@@ -30,6 +30,7 @@ ZIPPED_WORKBOOK, OLD_WORKBOOK = b"PK\3\4", b"\xd0\xcf\x11\xe0"  # how .xlsx or .
 INVISIBLE = re.compile("[\0\u200b\ufeff]")  # what copying leaves behind
 ESCAPED_SPACE = re.compile("(?i)_x000[9a-d]_")  # how Excel spells a tab or a line break
 UNCALCULATED = "#UNCALCULATED"  # stands for a formula that was saved without its result
+CALCULATE = "a formula was saved without its result: open the file in a spreadsheet, and save it."
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
 Cell = str | float  # an empty cell is ""
@@ -59,18 +60,8 @@ def grids(
     lines = [line.lstrip("\ufeff") for line in content]
     top = [line[:LONGEST_HEADER].replace('"', "") for line in lines[:HEADER_DEPTH]] or [""]
     mark = max(SEPARATORS, key=lambda mark: max(likeness([*line.split(mark)]) for line in top))
-    return {"": _grid(_split(lines, mark))}, mark
-
-
-def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
     # pandas pads short rows and forgives an open quote, and either can hide a misread.
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    number = 0
-    try:
-        for number, values in enumerate(reader, 1):
-            yield number, values
-    except csv.Error as error:
-        raise ValueError(f"Row {number + 1} cannot be split ({error}): check its quotes.") from None
+    return {"": _grid(csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True))}, mark
 
 
 def cleaned(value: Any) -> Cell:
@@ -81,16 +72,18 @@ def cleaned(value: Any) -> Cell:
     return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
-def _grid(lines: Iterable[tuple[Any, Iterable[object]]]) -> pd.DataFrame:
-    numbers, rows, places = [], [], set[int]()
-    for number, values in lines:
-        cells = {place: cleaned(value) for place, value in enumerate(values) if value is not None}
-        if any(cell != "" for cell in cells.values()):
-            numbers.append(number)
-            rows.append(cells)
-            places.update(cells)
-            _check_size(len(rows) * len(places), MAX_CELLS, "cells")
-    return pd.DataFrame(rows, index=numbers, columns=sorted(places), dtype=object)
+def _grid(lines: Iterable[Iterable[object]]) -> pd.DataFrame:
+    rows, places, number = {}, set[int](), 0
+    try:
+        for number, values in enumerate(lines, 1):
+            cells = {i: cleaned(value) for i, value in enumerate(values) if value is not None}
+            if any(cell != "" for cell in cells.values()):
+                rows[number] = cells
+                places.update(cells)
+                _check_size(len(rows) * len(places), MAX_CELLS, "cells")
+    except csv.Error as error:
+        raise ValueError(f"Row {number + 1} cannot be split ({error}): check its quotes.") from None
+    return pd.DataFrame([*rows.values()], pd.Index(rows, int), sorted(places), dtype=object)
 
 
 def _check_size(size: int, most: int, unit: str) -> None:
@@ -101,13 +94,12 @@ def _check_size(size: int, most: int, unit: str) -> None:
 def _frame(frame: pd.DataFrame) -> pd.DataFrame:
     """A DataFrame's headers and rows. A named index counts as a column."""
     _check_size(frame.size, MAX_CELLS, "cells")
-    labels = frame.index
     if any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     keys = [" ".join(map(str, key)) if isinstance(key, tuple) else key for key in frame.columns]
     headers = [re.sub(r"Unnamed: \d\S*", "", str(key)) for key in keys]  # pandas' word for none
     values = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-    return _grid([("of headers", headers), *zip(map(str, labels), values, strict=True)])
+    return _grid([headers, *values])
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
@@ -115,8 +107,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
         if encoding:
             return data.decode(encoding)
         # A table is mostly digits and marks, so no limit is set on how unlike prose it may look.
-        matches = charset_normalizer.from_bytes(data, cp_isolation=ENCODINGS, threshold=math.inf)
-        return str(matches[0])
+        return str(from_bytes(data, cp_isolation=ENCODINGS, threshold=math.inf)[0])
     except (UnicodeError, LookupError) as error:
         raise ValueError(
             f"The file is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}: "
@@ -130,7 +121,7 @@ def _sheets(data: bytes, sheet: str | None) -> dict[str, pd.DataFrame]:
         for name, visible, rows in _xls(data) if data.startswith(OLD_WORKBOOK) else _zipped(data):
             names.append(name)
             if name == sheet or (visible and sheet is None):
-                found[name] = _grid(enumerate(rows, 1))
+                found[name] = _grid(rows)
     except Exception as error:  # each library has errors of its own
         raise ValueError(f"The workbook cannot be read: save it as .xlsx. {error}") from error
     if not found:
