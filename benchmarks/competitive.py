@@ -5,6 +5,7 @@ python -m benchmarks.competitive
 
 import resource
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
@@ -23,7 +24,11 @@ SIZES = (  # firms, years, scenarios, the projects of each firm, and the optiona
     (300, 15, 100, "no capital", "none"),
     (3_000, 15, 100, "no capital", "none"),
     (300, 15, 100, "capital", "none"),
-    (1_000, 15, 100, "capital", "none"),
+    (3_000, 15, 100, "capital", "none"),
+    (300, 15, 100, "capital", "all"),
+    (1_000, 15, 100, "capital", "all"),  # these three are each near a limit of the API page
+    (10, 15, 666, "capital", "all"),
+    (15, 15, 100, "abatement", "none"),
 )
 
 
@@ -57,8 +62,9 @@ def with_every_rule(market: oc.Market) -> oc.Market:
     )
 
 
-def three_projects_each(market: oc.Market, capital: bool) -> list[oc.Project]:
-    """Two offsets and one abatement. Together they could cover half as much again as is owed."""
+def three_projects_each(market: oc.Market, projects: str) -> list[oc.Project]:
+    """Two offsets and one abatement, or all abatement. They could cover 150% of what is owed."""
+    kinds = ["abatement"] * 3 if projects == "abatement" else ["offset", "offset", "abatement"]
     rng = np.random.default_rng(1)
     return [
         oc.Project(
@@ -66,12 +72,12 @@ def three_projects_each(market: oc.Market, capital: bool) -> list[oc.Project]:
             capacity=firm.requirement * rng.uniform(0.1, 0.9),
             cost=rng.uniform(5, 90),
             kind=kind,
-            capital=rng.uniform(50, 500) if capital else 0,
+            capital=0 if projects == "no capital" else rng.uniform(50, 500),
             life=rng.integers(5, 21),
             first_year=rng.integers(1, 5),
         )
         for name, firm in zip(market.names, market.firms, strict=True)
-        for kind in ("offset", "offset", "abatement")
+        for kind in kinds
     ]
 
 
@@ -97,10 +103,11 @@ def measure(firms: int, years: int, scenarios: int, projects: str, rules: str) -
     if projects != "none":
         owners = [replace(firm, project_size=0, project_cost=0) for firm in market.firms]
         market = replace(market, firms=owners, discount_rate=0.06)
-        listed = three_projects_each(market, capital=projects == "capital")
+        listed = three_projects_each(market, projects)
         given = futures(market, scenarios)
 
     oc.competitive(register(1, 1))  # so that importing SciPy is not timed
+    warnings.filterwarnings("ignore", "price_floor is above")  # as it is in the mildest futures
     began = time.process_time()
     result = oc.competitive(given, listed)
     solved = time.process_time()

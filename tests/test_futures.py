@@ -174,7 +174,7 @@ def test_each_scenarios_ledger_balances_and_uses_nothing_that_is_not_yet_known(c
 @given(cases())
 def test_the_search_finds_what_the_whole_programme_does(case):
     whole = competitive(*case)
-    with patch.object(search, "SMALL", 0):
+    with patch.object(search, "IN_DOUBT", 0):
         searched = competitive(*case)
     assert searched.cost == pytest.approx(whole.cost, abs=1e-6)
     ends = ["lowest", "highest"]
@@ -182,7 +182,7 @@ def test_the_search_finds_what_the_whole_programme_does(case):
 
 
 def test_the_search_mends_a_poor_guess_among_many_projects(monkeypatch):
-    monkeypatch.setattr(search, "SMALL", 0)
+    monkeypatch.setattr(search, "IN_DOUBT", 0)
     monkeypatch.setattr(search, "FIRST_STEP", 0.001)
     rng = np.random.default_rng(0)
     market = Market([Firm(100), Firm(300)], periods=5, steps_per_period=1, credit_life=2)
@@ -198,7 +198,7 @@ def test_the_search_mends_a_poor_guess_among_many_projects(monkeypatch):
 
 
 def test_the_search_follows_abatement_that_exceeds_a_requirement_in_some_years(monkeypatch):
-    monkeypatch.setattr(search, "SMALL", 0)
+    monkeypatch.setattr(search, "IN_DOUBT", 0)
     firm = Firm((50, 100, 50, 100))
     market = Market([firm], periods=4, steps_per_period=1, penalty=(90, 5, 5, 90))
     projects = [Project("Firm 1", 40, 10, "abatement", capital) for capital in (0, 30)]

@@ -163,10 +163,22 @@ def test_inputs_that_make_no_market_are_refused_with_their_cause(market, project
         competitive(market, projects)
 
 
-def test_too_much_abatement_that_competes_for_a_requirement_is_refused(monkeypatch):
-    monkeypatch.setattr(checks, "MAX_CROWDED", 5)
-    with pytest.raises(ValueError, match="'Mill'.*at 6 pairs.*limit is 5"):
-        competitive(MILL, [Project("Mill", 60, 1, "abatement", capital=1)] * 2)
+@pytest.mark.parametrize(
+    ("limit", "pairs", "which"),
+    [("MAX_EXPIRING", 12, "expire"), ("MAX_CROWDED", 8, "its firm"), ("MAX_RIVALS", 6, "several")],
+)
+def test_too_many_choices_in_doubt_are_refused(monkeypatch, limit, pairs, which):
+    market = replace(MILL, firms=[*MILL.firms, Firm((9, 9, 20), name="Farm")], credit_life=2)
+    projects = [
+        *[Project("Mill", 60, 1, "abatement", capital=1)] * 2,  # too much in all three years
+        Project("Farm", 20, 1, "abatement", capital=1),  # and in two
+        Project("Farm", 20, 1, capital=1),
+    ]
+    monkeypatch.setattr(checks, limit, pairs)
+    competitive(market, projects)
+    monkeypatch.setattr(checks, limit, pairs - 1)
+    with pytest.raises(ValueError, match=f"{pairs} pairs.*{which}.*'Mill'.*limit is {pairs - 1}"):
+        competitive(market, projects)
 
 
 def test_a_project_that_begins_after_the_market_ends_is_warned_of():

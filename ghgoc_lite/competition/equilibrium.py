@@ -75,7 +75,8 @@ def _outset(market: Market) -> object:
 def _solve(scenarios: Sequence[Scenario], projects: Sequence[Project]) -> list[Outcome]:
     tree = Tree(scenarios)
     supply = list_supply(tree, projects)
-    refusals.check_supply(tree, supply)
+    refusals.check_work(tree, supply)
+    refusals.check_farming(tree, supply)
     pooled, place = pool(tree, supply)
     plan, values = solve(tree, pooled)
     refusals.check_spread(tree, (plan.share_run * pooled.room) @ ~pooled.abates)

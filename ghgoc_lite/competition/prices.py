@@ -26,7 +26,7 @@ def vintage_prices(tree: Tree, date_value: Array) -> Array:
     after_the_end = np.outer(tree.terminal, tree.outlasts)
     value = np.zeros_like(after_the_end)
     for year in reversed(range(tree.market.periods)):
-        here = tree.level(year)
+        here = tree.level[year]
         keep = tree.ahead(value, year) + after_the_end[here]
         value[here] = np.where(year <= tree.last_date, np.maximum(use_now[here], keep), 0)
     return value

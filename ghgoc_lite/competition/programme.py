@@ -8,17 +8,8 @@ from scipy import sparse
 
 from ..model.accounts import Array
 from .solver import Linear
-from .supply import BUILD, IDLE, RUN, Supply
+from .supply import Supply
 from .tree import Mask, Tree, Whole
-
-
-class Scope(NamedTuple):
-    """The part of the programme that is left open. `search` sees that it holds the answer."""
-
-    always: Mask  # (3, nodes, projects) where a project surely runs, is built, or is idle
-    ever: Mask  # where it may. Only where these two differ is there an unknown
-    low: Array  # (nodes,) the least that a credit may be worth on each date
-    high: Array  # and the most
 
 
 class Plan(NamedTuple):
@@ -45,8 +36,11 @@ class Programme:
 
     - Balance: the credits of a good that reach a node are surrendered, sold or kept.
     - Date: the credits that a node would accept are surrendered, or the penalty is paid.
-    - Capacity: what a project has standing runs, or is idle.
+    - Capacity: what a project has standing runs, or is idle. If it must stand, it stands whole.
     - Firm: what a firm owes is abated, or left.
+
+    Projects make only the given `choices`, which come from `good_choices`. One that has no
+    alternative is a constant, and needs neither an unknown nor a row.
 
     Attributes:
         linear: The programme, as `minimise` takes it.
@@ -55,8 +49,8 @@ class Programme:
         date: Each node's date row.
     """
 
-    def __init__(self, tree: Tree, supply: Supply, scope: Scope) -> None:
-        self.tree, self.supply, self.scope = tree, supply, scope
+    def __init__(self, tree: Tree, supply: Supply, choices: Mask) -> None:
+        self.tree, self.supply = tree, supply
         nodes = np.arange(len(tree.year))
         self.oldest = np.unique(tree.good, return_index=True)[1]  # each good's first vintage
         self.held = tree.alive[self.oldest][:, tree.year].nonzero()  # goods and nodes
@@ -66,10 +60,13 @@ class Programme:
         self.date = len(self.held[0]) + nodes
 
         # A project at a node goes by one number: its place in the flat (nodes, projects).
-        self.runs, self.builds = (
-            np.flatnonzero(scope.ever[choice] & ~scope.always[choice]) for choice in (RUN, BUILD)
-        )
-        self.needs = self._runs_that_need_building()
+        unbuilt, new, old, runs, idle = choices
+        self.surely_runs = runs & ~(unbuilt | idle)
+        self.runs = np.flatnonzero(runs & ~self.surely_runs)
+        self.builds = np.flatnonzero(new & (unbuilt | old))
+        self.needs = np.flatnonzero((unbuilt & runs) | (new & old))
+        self.may_lack = unbuilt.flat[self.needs]  # elsewhere, only when it was built is open
+        self.may_idle = self.may_lack & idle.flat[self.needs]
         node, project = np.divmod(self.runs, len(supply.cost))
         firm_at_node = node * len(tree.market.firms) + supply.firm[project]
         self.cuts = np.where(supply.crowded.flat[self.runs], firm_at_node, -1)
@@ -89,13 +86,20 @@ class Programme:
         self.linear = Linear(cost, rows, self.totals, np.zeros_like(cost), upper, tree.size)
         self.ties = np.array(ties)
 
+    def within(self, low: Array, high: Array) -> Linear:
+        """The programme if each date could also sell credits at `low`, and buy them at `high`."""
+        first = 3 * len(self.held[0])  # after the credits surrendered, sold and kept
+        cost = self.linear.cost.copy()
+        cost[first : first + 2 * len(self.date)] = np.concatenate([high, -low])
+        return self.linear._replace(cost=cost)
+
     def plan(self, amounts: Array) -> Plan:
         """A solution, in the market's terms."""
         ends = np.cumsum([kind.columns.shape[1] for kind in self.unknowns])
         surrendered, sold, kept, _, _, made, *_ = np.split(amounts, ends)
         credits = np.zeros((3, *self.balance.shape))
         credits[:, self.balance >= 0] = surrendered, sold, kept
-        share_run = self.scope.always[RUN].astype(float)
+        share_run = self.surely_runs.astype(float)
         share_run.flat[self.runs] = made / self.supply.room.flat[self.runs]
         return Plan(share_run, *credits)
 
@@ -108,13 +112,14 @@ class Programme:
     def _totals(self) -> Array:
         """What is given: the stock, the grants, what is owed, and the projects that surely run."""
         tree, supply = self.tree, self.supply
-        sure = self.scope.always[RUN] * supply.room
+        sure = self.surely_runs * supply.room
         credits = np.zeros(self.date[0])
         credits[self.new_credits] = tree.granted + sure @ ~supply.abates
-        credits[self.balance[tree.good[0], tree.level(0)]] += tree.stock.sum()
+        credits[self.balance[tree.good[0], tree.level[0]]] += tree.stock.sum()
         usable = tree.limit * (tree.owed - sure @ supply.abates)
         owed = tree.requirement.flat[self.firms]
-        return np.concatenate([credits, usable, -sure.flat[self.needs], owed])
+        whole = np.where(self.may_lack, 0, supply.room.flat[self.needs])
+        return np.concatenate([credits, usable, -whole, owed])
 
     def _credits(self) -> list[Unknowns]:
         """Credits surrendered, sold and kept; and those by which a date is short, or over.
@@ -129,7 +134,7 @@ class Programme:
         is_last = year == np.minimum(expiry[good], years - 1)
 
         holding, date = self._ones(self.balance[self.held]), self._ones(self.date)
-        parent = np.where(year > 0, self.balance[good, tree.before(node)], -1)
+        parent = np.where(year > 0, self.balance[good, tree.parent[node]], -1)
         handed_on = self._ones(parent)[: len(node)].T
         return [
             Unknowns(
@@ -149,8 +154,8 @@ class Programme:
                 cost=np.where(expiry[good] >= years, -tree.terminal[node], 0),
                 tie=np.where(is_last, -chance * rank, 0),
             ),
-            Unknowns(date, cost=self.scope.high),
-            Unknowns(-date, cost=-self.scope.low, tie=tree.probability * (2 * years + 2)),
+            Unknowns(date, cost=tree.ceiling),
+            Unknowns(-date, tie=tree.probability * (2 * years + 2)),
         ]
 
     def _projects(self) -> list[Unknowns]:
@@ -165,7 +170,8 @@ class Programme:
         market_row = np.where(abates, self.date[node], self.new_credits[node])
         effect = self._ones(market_row).multiply(np.where(abates, tree.limit[node], -1))
         saved = np.where(abates, ((1 - tree.limit) * tree.penalty)[node], 0)
-        needs = self._ones(_look_up(self.runs, self.needs, self.capacity))
+        limited = self.needs[self.may_lack], self.capacity[self.may_lack]
+        needs = self._ones(_look_up(self.runs, *limited))
         cuts = self._ones(_look_up(self.cuts, self.firms, self.firm))
 
         build = _look_up(self._earlier(self.needs), self.builds, np.arange(len(self.builds)))
@@ -173,7 +179,6 @@ class Programme:
         entries = np.ones(len(row)), (self.capacity[row], build[age, row])
         standing = sparse.csc_array(entries, shape=(len(self.totals), len(self.builds)))
         built_at, built = np.divmod(self.builds, width)
-        may_idle = self.scope.ever[IDLE].flat[self.needs]
         return [
             Unknowns(
                 sparse.csc_array(effect + needs + cuts),
@@ -182,17 +187,9 @@ class Programme:
                 tie=tree.probability[node] * (3 * tree.market.periods + 1 - tree.year[node]),
             ),
             Unknowns(-standing, cost=tree.weight[built_at] * supply.capital[built]),
-            Unknowns(self._ones(self.capacity[may_idle])),
+            Unknowns(self._ones(self.capacity[self.may_idle])),
             Unknowns(self._ones(self.firm)),
         ]
-
-    def _runs_that_need_building(self) -> Whole:
-        """Where a project may run, on capacity that is not sure to be there."""
-        in_doubt = np.zeros(len(self.supply.cost), bool)
-        in_doubt[self.builds % len(in_doubt)] = True
-        runs = np.flatnonzero(self.scope.ever[RUN] & in_doubt)
-        earlier = self._earlier(runs)
-        return runs[~(self.scope.always[BUILD].ravel()[earlier] & (earlier >= 0)).any(0)]
 
     def _earlier(self, runs: Whole) -> Whole:
         """The builds that would still stand at each of `runs`, by age, or -1: (years, runs)."""

@@ -46,7 +46,7 @@ def check_inputs(scenarios: Sequence[Scenario], projects: Sequence[Project]) -> 
         _check_alike(first, scenario, names)
         if unknown := COVERAGE.gap(scenario.market):
             raise ValueError(f"{unknown}, and competitive does not cover that: use train(market).")
-    _check_projects(market, projects)
+    _check_projects(projects, names, market.years)
     _warn_of_floor_above_penalty([scenario.market for scenario in scenarios])
 
 
@@ -67,13 +67,15 @@ def _check_alike(first: Scenario, other: Scenario, names: tuple[str, ...]) -> No
             )
 
 
-def _check_projects(market: Market, projects: Sequence[Project]) -> None:
-    names, years = {*market.names}, market.years
+def _check_projects(
+    projects: Sequence[Project], names: Sequence[str], years: Sequence[int]
+) -> None:
+    known = {*names}
     for project in projects:
-        if project.firm not in names:
+        if project.firm not in known:
             raise ValueError(
                 f"The firm of {project.name!r} is {project.firm!r}, an unknown firm: give one of "
-                f"{market.names!r:.200}, or add Firm(0, name={project.firm!r}) to the market."
+                f"{names!r:.200}, or add Firm(0, name={project.firm!r}) to the market."
             )
     if late := [project.name for project in projects if (project.first_year or 0) > years[-1]]:
         warnings.warn(
@@ -95,16 +97,28 @@ def _warn_of_floor_above_penalty(markets: Sequence[Market]) -> None:
         )
 
 
-def check_supply(tree: Tree, supply: Supply) -> None:
-    """Refuse too much crowded abatement, and a price that can be farmed without limit."""
-    market, crowded = tree.market, supply.crowded.sum(0)
-    if crowded.sum() > checks.MAX_CROWDED:
-        raise ValueError(
-            f"Firms such as {market.names[supply.firm[crowded.argmax()]]!r} could build more "
-            f"abatement than they owe. That is so at {crowded.sum():,} pairs of a project and a "
-            f"node, and the limit is {checks.MAX_CROWDED:,}: give fewer scenarios, or capacities "
-            "within what each firm owes."
-        )
+def check_work(tree: Tree, supply: Supply) -> None:
+    """Refuse too many of the choices that prices leave in doubt, which the search cannot fix."""
+    expires = tree.market.banking and tree.market.credit_life is not None
+    building = (supply.capital > 0) * len(tree.year) * expires
+    crowded = supply.crowded.sum(0)
+    rivals = crowded * (np.bincount(supply.firm, crowded > 0) > 1)[supply.firm]
+    for pairs, limit, which in (
+        (building, checks.MAX_EXPIRING, "with capital, while credits expire"),
+        (crowded, checks.MAX_CROWDED, "that could abate more than its firm owes"),
+        (rivals, checks.MAX_RIVALS, "whose firm has several that could abate more than it owes"),
+    ):
+        if pairs.sum() > limit:
+            raise ValueError(
+                f"There are {pairs.sum():,} pairs of a node and a project {which}, such as one of "
+                f"{tree.names[supply.firm[pairs.argmax()]]!r}, and the limit is {limit:,}: give "
+                "fewer scenarios, years or such projects."
+            )
+
+
+def check_farming(tree: Tree, supply: Supply) -> None:
+    """Refuse a price that can be farmed without limit."""
+    market = tree.market
     fetches = tonne_values(tree, np.zeros(len(tree.year)))[0] / tree.weight
     unlimited = (supply.room >= max(UNLIMITED, tree.size)) & ~supply.abates & (supply.capital == 0)
     for node, project in zip(*unlimited.nonzero(), strict=True):
@@ -112,7 +126,7 @@ def check_supply(tree: Tree, supply: Supply) -> None:
             field = "terminal_price" if tree.terminal.max() > tree.floor.max() else "price_floor"
             raise ValueError(
                 f"{field} is {getattr(market, field)!r}, and can be farmed without limit, so the "
-                f"market has no answer. {market.names[supply.firm[project]]} can make "
+                f"market has no answer. {tree.names[supply.firm[project]]} can make "
                 f"{supply.room[node, project]:.3g} credits a year at ${supply.cost[project]:,.2f} "
                 f"each, and one made in {market.years[tree.year[node]]} fetches "
                 f"${fetches[node]:,.2f}: lower {field}, or give that firm its true project_size."

@@ -13,6 +13,7 @@ SCALE = 2.0**10  # the size of a number as HiGHS sees it: its tolerances are the
 TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 VAST = 1e6  # times the numbers that matter
 LARGEST = 2.0**64  # HiGHS takes a little more than this for infinity
+WIDE = 10  # unknowns to a row, from which HiGHS's presolve takes longer than it saves
 PASSES = 20  # each mends costs some twelve digits smaller than the last did
 
 
@@ -108,7 +109,7 @@ def _call_highs(linear: Linear, dearness: float) -> tuple[Array, Array]:
             b_eq=totals / unit,
             bounds=kept / unit,
             method="highs-ds",
-            options=TOLERANCES,
+            options=TOLERANCES | {"presolve": len(cost) < WIDE * len(totals)},
         )
         if result.success:
             amounts = unit * result.x

@@ -1,4 +1,4 @@
-"""The projects: what they can make, and what each would do at given prices.
+"""The projects, and what they can make.
 
 A firm's own `project_size` and `project_cost` count as one more project, an offset with no capital.
 """
@@ -12,8 +12,6 @@ from scipy import sparse
 from ..model.accounts import Array
 from ..model.project import Project
 from .tree import ROUNDING, Mask, Tree, Whole
-
-RUN, BUILD, IDLE = range(3)  # what a project can do at a node
 
 
 class Supply(NamedTuple):
@@ -31,7 +29,7 @@ class Supply(NamedTuple):
 def list_supply(tree: Tree, projects: Sequence[Project]) -> Supply:
     """The projects that were given, and then each firm's own."""
     market = tree.market
-    place = {name: i for i, name in enumerate(market.names)}
+    place = {name: i for i, name in enumerate(tree.names)}
     years, steps, start = market.periods, market.steps_per_period, market.first_year
     rows = [
         (place[p.firm], p.kind == "abatement", p.cost, p.capital, p.life or years)
@@ -71,7 +69,7 @@ def pool(tree: Tree, supply: Supply) -> tuple[Supply, Whole]:
     Returns:
         The pooled projects, and the place of each project among them.
     """
-    by_name = np.argsort(np.argsort(tree.market.names))
+    by_name = np.argsort(np.argsort(tree.names))
     rival = np.where(supply.crowded.any(0), by_name[supply.firm], -1)
     life, open_nodes = np.where(supply.capital > 0, [supply.life, (supply.room > 0).sum(0)], 0)
     keys = life, supply.abates, _tiers(supply.cost), _tiers(supply.capital), open_nodes, rival
@@ -86,66 +84,6 @@ def _tiers(values: Array) -> Whole:
     ascending, place = np.unique(values, return_inverse=True)
     rises = np.diff(ascending, prepend=ascending[0]) > ROUNDING * abs(ascending)
     return rises.cumsum()[place]
-
-
-def best_response(tree: Tree, supply: Supply, values: Array, crowding: Array | None) -> Mask:
-    """What each project does, to earn the most at given prices.
-
-    Args:
-        supply: Pooled, so that projects of one life and kind lie together.
-        values: The present value of a new credit, and of a tonne abated, (2, nodes).
-        crowding: What a tonne abated loses where its firm has no more to cut, (nodes, firms).
-
-    Returns:
-        Where it runs, where it is built, and where it stands idle, (3, nodes, projects).
-    """
-    runs, builds, idle = choices = np.zeros((3, *supply.room.shape), bool)
-    kinds = np.array([supply.life * (supply.capital > 0), supply.abates])
-    starts = np.flatnonzero(np.diff(kinds, prepend=-1).any(0))
-    for own, life, abates in zip(
-        map(slice, starts, [*starts[1:], None]), *kinds[:, starts], strict=True
-    ):
-        margin = values[abates, :, None] - np.outer(tree.weight, supply.cost[own])
-        if abates and crowding is not None:
-            margin -= crowding[:, supply.firm[own]] * supply.crowded[:, own]
-        gains = (margin > 0) & (supply.room[:, own] > 0)
-        if not life:
-            runs[:, own] = gains
-            continue
-        capital = np.outer(tree.weight, supply.capital[own])
-        wanted = gains & _worth_building(tree, margin * gains, capital, life)
-        builds[:, own], stands = _replace_when_worn(tree, wanted, life)
-        runs[:, own], idle[:, own] = stands & gains, stands & ~gains
-    return choices
-
-
-def possible_choices(supply: Supply) -> Mask:
-    """All that the projects could do, in the form of `best_response`."""
-    runs = supply.room > 0
-    builds = runs & (supply.capital > 0)
-    return np.array([runs, builds, builds])
-
-
-def _worth_building(tree: Tree, margin: Array, capital: Array, life: int) -> Mask:
-    """Equation (18.4): with nothing standing, pay the capital, or forgo this year's margin."""
-    loss, worth_building = np.zeros(margin.shape), np.zeros(margin.shape, bool)
-    for year in reversed(range(tree.market.periods)):
-        here = tree.level(year)
-        waiting = margin[here] + tree.ahead(loss, year)
-        building = capital[here] + tree.ahead(loss, year, life)
-        loss[here] = np.minimum(waiting, building)
-        worth_building[here] = building < waiting
-    return worth_building
-
-
-def _replace_when_worn(tree: Tree, wanted: Mask, life: int) -> tuple[Mask, Mask]:
-    """Build where it is `wanted` and nothing stands. Return the builds, and where any stands."""
-    years_left = np.zeros(wanted.shape, np.int8)
-    for year in range(tree.market.periods):
-        here = tree.level(year)
-        inherited = years_left[tree.before(here)] - 1
-        years_left[here] = np.where(inherited > 0, inherited, np.int8(life) * wanted[here])
-    return years_left == life, years_left > 0
 
 
 def capacity_built(supply: Supply, made: Array) -> Array:

@@ -6,6 +6,7 @@ opening stock, and vintage 1 + t is all that is made or granted in year t, count
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,14 +28,18 @@ class Tree:
 
     Attributes:
         market: The first scenario's. The others differ from it only in what the nodes hold.
+        names: Of its firms.
         node: Each scenario's node in each year, (scenarios, years).
         year: Each node's, from 0.
         path: The nodes of one scenario that passes through each node, (nodes, years).
+        parent: The node before each, or -1 in the first year.
+        level: The nodes of each year, as a slice.
         probability: Of reaching each node.
         weight: That, times the discount factor. It turns a node's dollars into present values.
         penalty, floor, terminal: Present values of a credit's three uses, (nodes,).
         limit: The share of a requirement that credits may cover; 0 under a repeal.
         requirement, grants: In tonnes, (nodes, firms). `owed` and `granted` are their sums.
+        ceiling: The most that a credit handed in can save: the penalty, if a node accepts any.
         stock: Each firm's opening stock.
         size: The most credits that a node accepts, or 1 if none: the scale of the market.
         last_date: The last year in which each vintage can be used. It `outlasts` a shorter market.
@@ -44,11 +49,15 @@ class Tree:
 
     def __init__(self, scenarios: Sequence[Scenario]) -> None:
         self.market = market = scenarios[0].market
+        self.names = market.names
         inputs = np.array([_yearly_inputs(scenario) for scenario in scenarios])
         self.node = _number_nodes(scenarios, inputs)
         _, first = np.unique(self.node, return_index=True)
         scenario, self.year = np.divmod(first, market.periods)
         self.path = self.node[scenario]
+        self.parent = np.where(self.year > 0, self.node[scenario, self.year - 1], -1)
+        starts = np.searchsorted(self.year, np.arange(market.periods + 1))
+        self.level = [slice(*ends) for ends in pairwise(starts)]
         chances = np.repeat([scenario.probability for scenario in scenarios], market.periods)
         self.probability = np.bincount(self.node.ravel(), chances)
         self.weight = self.probability * discount_factors(market)[self.year]
@@ -58,6 +67,7 @@ class Tree:
         self.limit = np.where(self.penalty > 0, rules[:, 3], 0)
         self.requirement, self.grants = np.hsplit(firms, 2)
         self.owed, self.granted = self.requirement.sum(1), self.grants.sum(1)
+        self.ceiling = np.where(self.limit * self.owed > 0, self.penalty, 0)
         self.stock = np.array([firm.opening_stock for firm in market.firms])
         self.size = (self.limit * self.owed).max() or 1.0
 
@@ -75,15 +85,6 @@ class Tree:
         self.good = np.arange(len(lives)) if self.certain else merged
         self._sums = cache(self._sum_matrix)
 
-    def level(self, year: int) -> slice:
-        """The nodes of a year."""
-        return slice(*np.searchsorted(self.year, [year, year + 1]))
-
-    def before(self, nodes: Whole | slice) -> Whole:
-        """The node that comes before each of `nodes`, or -1 in the first year."""
-        nodes = np.arange(len(self.year))[nodes]
-        return np.where(self.year[nodes] > 0, self.path[nodes, self.year[nodes] - 1], -1)
-
     def ahead(self, values: Array, year: int, years: int = 1) -> Array:
         """For each node of `year`, the sum of `values` over the nodes that it leads to in `years`.
 
@@ -95,7 +96,7 @@ class Tree:
         return self._sums(year, years) @ values
 
     def _sum_matrix(self, year: int, years: int) -> sparse.csr_array:
-        here, later = self.level(year), np.flatnonzero(self.year == year + years)
+        here, later = self.level[year], np.flatnonzero(self.year == year + years)
         entries = np.ones(len(later)), (self.path[later, year] - here.start, later)
         return sparse.csr_array(entries, shape=(here.stop - here.start, len(self.year)))
 
