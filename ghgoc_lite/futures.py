@@ -19,6 +19,7 @@ from .model.scenario import Scenario
 from .reports import Reported, stack
 
 YEARS_SHOWN = 6  # in a result's one-line description
+BREAK_EVEN = 1e-9  # dollars a tonne. A project that is worth less shows only rounding
 Named = TypeVar("Named", Project, Scenario)
 
 
@@ -125,6 +126,7 @@ class CompetitiveResult(Reported):
         """
         by_year = self._mean(self._project_columns)
         built, made, value = by_year.sum(2)
+        value[abs(value) < BREAK_EVEN * made] = 0
         first = pd.array(np.take(self.market.years, (by_year[0] > 0).argmax(1)), "Int64")
         first[built == 0] = pd.NA
         labels = {field: [getattr(p, field) for p in self._projects] for field in ("firm", "kind")}

@@ -204,3 +204,13 @@ def test_the_search_follows_abatement_that_exceeds_a_requirement_in_some_years(m
     projects = [Project("Firm 1", 40, 10, "abatement", capital) for capital in (0, 30)]
     result = check_equilibrium([Scenario(market, name="certain")], projects)
     assert result.yearly()["abated"].tolist() == [50, 0, 0, 80]
+
+
+def test_the_search_replaces_projects_of_any_life(monkeypatch):
+    monkeypatch.setattr(search, "IN_DOUBT", 0)
+    penalty = np.random.default_rng(0).uniform(5, 170, 50)
+    market = Market([Firm(100)], periods=50, penalty=penalty, banking=False, discount_rate=0.02)
+    lives = 1, 7, 8, 15, 16, 32, 50
+    projects = [Project("Firm 1", 16, 10, capital=25 * life, life=life) for life in lives]
+    built = check_equilibrium([Scenario(market, name="certain")], projects).projects["built"]
+    assert (built.iloc[1:-2] > 16).all()

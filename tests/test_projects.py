@@ -100,6 +100,13 @@ def test_where_capital_sets_the_prices_each_year_has_its_own_range():
     assert prices.to_numpy().tolist() == [[40, 40, 50], [40, 35, 50], [40, 20, 40]]
 
 
+def test_a_project_that_sets_the_price_is_worth_exactly_nothing():
+    market = replace(MILL, firms=[Firm(1e6 / 3, name="Mill")], discount_rate=0.07)
+    result = competitive(market, [Project("Mill", 1e6, 10.1, capital=70.3)])
+    assert result.projects["made"].item() == pytest.approx(1e6)
+    assert result.projects["net_present_value"].item() == 0
+
+
 def test_firms_know_only_what_has_happened():
     market = Market([Firm(100, opening_stock=80)])
     result = competitive(evenly(market, high=(50, 120), repeal=(50, 0)))
