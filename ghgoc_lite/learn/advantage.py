@@ -28,7 +28,7 @@ def block_sizes(players: int, d: int) -> tuple[int, int, int, int]:
 
 
 def to_blocks(outputs: Tensor, d: int) -> Blocks:
-    """Cut a network's outputs, (players, sum of `block_sizes`, batch), into blocks."""
+    """Cut a network's outputs, (players, sum of `block_sizes`, batch), into blocks: (3.5)."""
     players, _, batch = outputs.shape
     r = d * (players - 1)
     square, cross, rival, slope = outputs.split(block_sizes(players, d), 1)
@@ -42,15 +42,15 @@ def to_blocks(outputs: Tensor, d: int) -> Blocks:
 
 
 def advantage(blocks: Blocks, own: Tensor, rivals: Tensor) -> Tensor:
-    """What each player gains, (players, batch), when actions depart from the policy mu.
+    """What each player gains, (players, batch), when actions depart from the policy mu: (3.3).
 
     `own`, (players, d, batch), is the player's own action less mu, and `rivals`,
     (players, r, batch), is the same for the others.
     """
     root = (blocks.factor * own[:, :, None]).sum(1)  # L' own
-    regret = (root * root + CURVATURE_FLOOR * own * own).sum(1)  # own' P11 own
+    own_term = (root * root + CURVATURE_FLOOR * own * own).sum(1)  # own' P11 own
     cross = (blocks.cross * own[:, :, None]).sum(1)  # own' P12
     row, column = torch.triu_indices(rivals.shape[1], rivals.shape[1], device=own.device)
     pairs = rivals.index_select(1, row) * rivals.index_select(1, column)
-    rival = (blocks.rival * pairs).sum(1)  # rivals' P22 rivals
-    return ((blocks.slope - 2 * cross) * rivals).sum(1) - regret - rival
+    rival_term = (blocks.rival * pairs).sum(1)  # rivals' P22 rivals
+    return ((blocks.slope - 2 * cross) * rivals).sum(1) - own_term - rival_term

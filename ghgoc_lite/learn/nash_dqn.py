@@ -155,7 +155,7 @@ class NashDQN(nn.Module):
         return adam
 
     def explore(self, mu: Tensor, iteration: int, source: Source) -> Tensor:
-        """Add Gaussian noise that fades, and clip. The result is data: it carries no gradient."""
+        """Add Gaussian noise that fades, (5.1), and clip. The result is data, with no gradient."""
         game, settings = self.game, self.settings
         fading = settings.exploration / (1 + iteration / settings.exploration_halved)
         epsilon = max(fading, settings.min_exploration)
@@ -163,7 +163,7 @@ class NashDQN(nn.Module):
         return (mu.detach() + noise).clamp(game.low, game.high)
 
     def q_value(self, inputs: Tensor, rivals: Tensor, departure: Tensor) -> Tensor:
-        """Q = V + A, (players, batch) in dollars, for actions that are `departure` from mu."""
+        """Q = V + A, (3.2), for actions `departure` from mu: (players, batch) in dollars."""
         own = departure / self.game.spread
         players, d, batch = own.shape
         index = rivals[:, :, None].expand(-1, -1, d, -1)
@@ -173,13 +173,13 @@ class NashDQN(nn.Module):
 
     @torch.no_grad()
     def bellman_target(self, states: Tensor, actions: Tensor, source: Source) -> Tensor:
-        """The reward plus the next state's value, which is zero once the game is over."""
+        """The target in (4.4): the reward plus the next value, which is zero after the end."""
         reward, after, goes_on = self.game.step(states, actions, source)
         value = self.game.money * self.target(self.game.observe(after)[0]).squeeze(1)
         return reward + self.game.discount * goes_on * value
 
     def losses(self, iteration: int, source: Source) -> tuple[Tensor, Tensor, Tensor]:
-        """On a fresh batch: the Bellman loss, the mean squared net rate, and the saturation."""
+        """On a fresh batch: the Bellman loss (4.4), the imbalance in (5.3), and the saturation."""
         states = self.game.sample(self.settings.batch, source)
         inputs, rivals = self.game.observe(states)
         outputs = self.policy.network(inputs)
@@ -192,7 +192,7 @@ class NashDQN(nn.Module):
         return error.square().sum(0).mean(), net_rate.square().mean(), saturation
 
     def iterate(self, iteration: int, source: Source) -> Tensor:
-        """One pass of the paper's algorithm. Losses are reported in dollars squared."""
+        """One pass of the paper's algorithm, on the loss (5.3). Losses are in dollars squared."""
         settings, weight = self.settings, self.clearing_weight
         bellman, imbalance, saturation = self.losses(iteration, source)
         clearing = weight * imbalance
@@ -248,7 +248,7 @@ def check_size(game: Market | Game, settings: PaperSettings) -> None:
 def next_clearing_weight(
     weight: Tensor, bellman: Tensor, imbalance: Tensor, settings: PaperSettings
 ) -> Tensor:
-    """Move the weight towards the one that makes the clearing loss half the Bellman loss."""
+    """Move the weight towards that which makes the clearing loss half the Bellman loss: (5.4)."""
     balanced = bellman / (2 * imbalance).clamp(min=1e-30)
     moved = (1 - settings.clearing_update) * weight + settings.clearing_update * balanced
     return moved.clamp(max=settings.max_clearing_weight)

@@ -217,7 +217,7 @@ class PairedTrials(nn.Module):
         return torch.cat([loss[None], losses]).detach()
 
     def measure(self, orders: Tensor, played: Action, nudge: Tensor, source: Source) -> Measured:
-        """Try each choice with its order nudged up and down, and value where each trial lands."""
+        """Try each choice with its order nudged up and down, and score each trial by (11.1)."""
         units = self.game.units
         orders = allowed(orders, units)
         tried = torch.stack([orders + nudge, orders - nudge], 1)

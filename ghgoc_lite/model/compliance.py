@@ -28,7 +28,7 @@ class Settlement(NamedTuple):
 
 
 def settle(date: Date, held: Tensor) -> Settlement:
-    """Surrender as many credits as the date accepts, and pay the penalty on the rest.
+    """Surrender as many credits as the date accepts, and pay the penalty on the rest: (2.3).
 
     A negative holding is a debt in credits, and is settled at the penalty too.
     """

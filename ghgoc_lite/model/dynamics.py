@@ -63,7 +63,7 @@ def step(
     noise: Noise,
     rivals: tuple[Tensor, Tensor] | None = None,
 ) -> Outcome:
-    """Play one step. `order` and `probability`, the two halves of an action, are (firms, batch).
+    """Play one step, (2.1) and (2.2). An action's `order` and `probability` are (firms, batch).
 
     An order is a trade rate under the bridge, and a bid in dollars under clearing.
 

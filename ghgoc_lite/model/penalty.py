@@ -11,7 +11,7 @@ from .rules import Rules
 def liability(rules: Rules, state: State) -> Tensor:
     """What each firm still pays if it does nothing from now: (firms, batch) in discounted dollars.
 
-    Future surprises in emissions are left out. After the last step the liability is zero.
+    That is (2.4). Future surprises in emissions are left out. After the last step it is zero.
     """
     inventory = state.inventory
     owed = torch.zeros_like(inventory)
@@ -25,5 +25,5 @@ def liability(rules: Rules, state: State) -> Tensor:
 
 
 def telescoped_reward(rules: Rules, state: State, outcome: Outcome) -> Tensor:
-    """Cash plus the fall in liability. Over any path it sums to P&L plus the opening liability."""
+    """Cash plus the fall in liability, (2.5). It sums to P&L plus the opening liability, (2.6)."""
     return outcome.cash + liability(rules, state) - liability(rules, outcome.state)

@@ -108,7 +108,7 @@ class Pricing(ABC):
 
 
 def bridge_step(price: Tensor, pin: Tensor, steps_left: Tensor, shock: Tensor) -> Tensor:
-    """Move the price one step towards its pin, which it meets on the compliance date.
+    """Move the price one step towards its pin, which it meets on the compliance date: (1.1).
 
     All arguments are (batch,). `shock` is the step's unpinned move, sigma * sqrt(dt) * Z.
     """
