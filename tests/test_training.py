@@ -170,7 +170,7 @@ def test_a_solution_says_which_solver_ran_and_so_does_its_file(method, words, un
 )
 def test_only_large_products_take_a_gpu_by_default(settings, copies, asked, expected):
     market = replace(MARKET, firms=FIRMS * copies)
-    recipe = Recipe(market, *choose_settings(None, settings, None), seed=0)
+    recipe = Recipe(market, *choose_settings(None, settings, None, market), seed=0)
     assert training.device_for(recipe, asked) == expected
 
 

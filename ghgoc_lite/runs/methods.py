@@ -79,6 +79,11 @@ class Method(NamedTuple):
         """The class of its settings."""
         return self._parts()[self.settings_name]
 
+    @property
+    def default_iterations(self) -> Any:
+        """A function of the market, if the method's settings can leave `iterations` as None."""
+        return self._parts()["default_iterations"]
+
     def check_size(self, market: Market | Game, settings: Settings) -> None:
         """Refuse a run that is too large, if the module has a `check_size` to say so."""
         if check := self._parts().get("check_size"):
@@ -98,9 +103,10 @@ METHODS = {  # the default is the first that can solve the market or the game
 
 
 def choose_settings(
-    method: str | None, settings: Settings | None, iterations: int | None, for_game: bool = False
+    method: str | None, settings: Settings | None, iterations: int | None, market: Market | Game
 ) -> tuple[str, Settings]:
     """The method and settings that `train` uses, given any of its three arguments for them."""
+    for_game = isinstance(market, Game)
     able = {name: entry for name, entry in METHODS.items() if entry.takes_games or not for_game}
     checks.choice("method, for a Game," if for_game else "method", method, (*able, None))
     allowed = {name: entry for name, entry in able.items() if method in (None, name)}
@@ -112,6 +118,8 @@ def choose_settings(
         if entry.settings_name in classes and isinstance(settings, entry.settings):
             if name not in allowed:  # a `PairedSettings` does not pass for its base class
                 break
+            if iterations is None and settings.iterations is None:
+                iterations = entry.default_iterations(market)
             if iterations is not None:
                 return name, replace(settings, iterations=iterations)
             return name, settings

@@ -56,6 +56,7 @@ class Solution:
 
     def __repr__(self) -> str:
         total = self.settings.iterations
+        assert total is not None  # `train` has chosen it
         done = max(self.history.get("iteration", ()), default=total)
         work = self.solver or f"{total:,} iterations"
         unfinished = f"; {100 * done // total}% done" if done < total else ""

@@ -121,7 +121,7 @@ def sweep(
         raise ValueError("n_jobs is 0: give a number of workers, or -1 for one a core.")
     runs = {}
     for name, market in markets.items():
-        chosen = choose_settings(method, settings, iterations, isinstance(market, Game))
+        chosen = choose_settings(method, settings, iterations, market)
         for seed in listed:
             runs[name, seed] = Run(Recipe(described[name], *chosen, seed), paths, effort)
 

@@ -86,7 +86,7 @@ def train(
     described = describe(market, device)
     if not (callback is None or callable(callback)):
         raise ValueError(f"callback is {callback!r:.80}: give a function of one Solution.")
-    method, settings = choose_settings(method, settings, iterations, isinstance(market, Game))
+    method, settings = choose_settings(method, settings, iterations, market)
     recipe = Recipe(described, method, settings, checks.whole("seed", seed, 0, checks.MAX_SEED))
     source = Source(recipe.seed, choose_device(device_for(recipe, device)))
     saved = None

@@ -97,10 +97,10 @@ class Tree:
         self.player = self.number // each
 
     @torch.no_grad()
-    def grow(self, nudge: float, plateau: Tensor) -> tuple[Trials, Tensor]:
-        """Play the round, with nudges of about this size.
+    def grow(self, nudges: Tensor, least: float) -> tuple[Trials, Tensor]:
+        """Play the round, with nudges of about these sizes, (players, steps, amounts).
 
-        Where `plateau`, (players, steps, amounts), is true they are of any size, to find its edge.
+        Near a bound a nudge shrinks to fit, but to no less than about `least`.
 
         Returns:
             The trials, and what every player went on to earn in each trial's parent,
@@ -112,7 +112,7 @@ class Tree:
             coins = self.source.uniform(self.policy.players, self.roots)
             actions = choose(heads, coins.index_select(1, self.root))
             self.exploration.disturb(t, actions, self.source)
-            actions, record = self.branch(t, heads, actions, nudge, plateau[:, t])
+            actions, record = self.branch(t, heads, actions, nudges[:, t], least)
             records.append(record)
             self.advance(t, actions)
         self.referee.check()
@@ -138,7 +138,7 @@ class Tree:
         return self.source.uniform(count, len(self.number) // 2).repeat_interleave(2, 1)
 
     def branch(
-        self, t: int, heads: Heads, actions: Actions, usual_nudge: float, plateau: Tensor
+        self, t: int, heads: Heads, actions: Actions, nudges: Tensor, least: float
     ) -> tuple[Actions, dict[str, Tensor]]:
         """Add this step's branches. Return the actions of all games, and a record of the trials."""
         policy, player, parent = self.policy, self.player, self.draw_parents(t)
@@ -146,8 +146,9 @@ class Tree:
         softened = (heads.logits[player, :, parent].T / TEMPERATURE).softmax(0)
         choice = draw(softened + EVEN_SHARE / policy.choices, coin)
         amount = (which * policy.amounts).long()
-        nudge = (1 - size).where(plateau[player, amount], usual_nudge * (0.5 + size))
         usual = heads.amounts[player, choice, :, parent].clamp(-1, 1)
+        moved, size = usual[self.number, amount], 0.5 + size
+        nudge = (size * nudges[player, amount]).minimum(1 - moved.abs()).maximum(size * least)
         record = {
             "parent": parent,
             "upper": len(self.state) + self.number,
@@ -156,7 +157,7 @@ class Tree:
             "played": actions.choices[player, parent],
             "choice": choice,
             "amount": amount,
-            "usual": usual[self.number, amount],
+            "usual": moved,
             "nudge": nudge,
         }
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ...model import checks
 from ...model.game import Game
+from ...model.market import Market
 from ...model.policy import TrainedPolicy
 from ...model.randomness import Source
 from ...model.referee import Referee
@@ -20,11 +21,13 @@ from .branching import Tree, Trials, count_roots
 from .policy import RolloutPolicy
 from .risk import Utility
 
-TRIALS, MOST_TRIALS = 480, 4_096  # for each player in a round: in a large game, and in a tiny one
-LARGE_GAME = 4**2 * 48  # players squared times steps, which is how the work of a round grows
+USUAL_GAME = 4**2 * 48  # players squared times steps, which is how the work of a trial grows
+ROUNDS, MOST_ROUNDS = 150, 300  # in a game of that size or less, and in a large one
+FEWEST_TRIALS, TRIALS, MOST_TRIALS = 288, 480, 4_096  # a player's, in a round: large, usual, tiny
 REMEMBERED = 1_900  # of a player's latest trials are fitted, in whole rounds
-FITS = 16  # gradient steps in a round
-FIRST_NUDGE, LAST_NUDGE = 0.15, 0.02  # of half an amount's range: wide to cross kinks, then exact
+FITS, MOST_FITS = 16, 32  # gradient steps in a round, with the usual trials and with many more
+FIRST_NUDGE, LAST_NUDGE = 0.15, 0.02  # the least, of half a range: wide to cross kinks, then exact
+WIDEST_NUDGE = 2 / 3  # so that the widest of all, half as much again, spans the range
 WARM_UP = 50  # gradient steps over which the learning rate rises
 DECAY = 0.9  # the last share of training, over which it falls to zero
 BASE_WIDTH = 32  # wider layers take smaller steps, or their many small moves add up
@@ -42,16 +45,17 @@ class RolloutSettings:
     """The settings of `method="rollouts"`. None has a unit, so the defaults suit any game.
 
     Attributes:
-        iterations: Rounds. Each plays a tree of games, and takes 16 gradient steps.
-        trials: For each player in a round, spread over the steps. By default 480, and up to 4,096
-            in a game that is small enough to afford them. More trials mean less noise.
+        iterations: Rounds. Each plays a tree of games, and takes 16 to 32 gradient steps. By
+            default 150, and up to 300 in a large game, where more players wait on each other.
+        trials: For each player in a round, spread over the steps. By default from 288 in a large
+            game to 4,096 in a tiny one. More trials mean less noise.
         batch: Trials in a gradient step.
         width: Units in each hidden layer.
         depth: Hidden layers.
         learning_rate: At its height, between a short warm-up and a fall to zero.
     """
 
-    iterations: int = 150
+    iterations: int | None = None
     trials: int | None = None
     batch: int = 384
     width: int = 24
@@ -60,22 +64,27 @@ class RolloutSettings:
 
     def __post_init__(self) -> None:
         store = partial(object.__setattr__, self)
-        for field, high in {
-            "iterations": 10**6,
-            "batch": 65_536,
-            "width": 512,
-            "depth": 16,
-        }.items():
+        for field, high in {"batch": 65_536, "width": 512, "depth": 16}.items():
             store(field, checks.whole(field, getattr(self, field), 1, high))
-        if self.trials is not None:
-            store("trials", checks.whole("trials", self.trials, 1, 10**6))
+        for field in "iterations", "trials":
+            if getattr(self, field) is not None:
+                store(field, checks.whole(field, getattr(self, field), 1, 10**6))
         store("learning_rate", checks.number("learning_rate", self.learning_rate, above=True))
 
 
+def relative_size(game: Game | Market) -> float:
+    """1 for the usual game. A larger one takes more rounds, with fewer trials in each."""
+    return math.sqrt(len(game.names) ** 2 * game.steps / USUAL_GAME)
+
+
+def default_rounds(game: Game | Market) -> int:
+    """The rounds of a run whose settings leave them open."""
+    return min(max(round(ROUNDS * relative_size(game)), ROUNDS), MOST_ROUNDS)
+
+
 def trials_on_a_step(game: Game, settings: RolloutSettings) -> int:
-    """For each player, in whole pairs. A smaller game takes more, but still less time."""
-    affordable = TRIALS * math.sqrt(LARGE_GAME / (game.players**2 * game.steps))
-    trials = settings.trials or min(max(affordable, TRIALS), MOST_TRIALS)
+    """For each player, in whole pairs."""
+    trials = settings.trials or min(max(TRIALS / relative_size(game), FEWEST_TRIALS), MOST_TRIALS)
     return 2 * max(round(trials / game.steps / 2), 1)
 
 
@@ -84,6 +93,7 @@ class Rollouts(nn.Module):
 
     columns = ("loss", "amount_loss", "choice_loss", "unsettled")
     block = 10  # rounds in a row of the history
+    nudges: Tensor  # (players, steps, amounts)
 
     def __init__(
         self,
@@ -95,12 +105,16 @@ class Rollouts(nn.Module):
         super().__init__()
         policy = policy or RolloutPolicy(referee, settings.width, settings.depth, source)
         self.referee, self.settings, self.actor = referee, settings, policy
-        self.description = f"{settings.iterations:,} rounds of rollouts"
+        self.rounds = settings.iterations or default_rounds(referee.game)
+        self.description = f"{self.rounds:,} rounds of rollouts"
         self.network = deepcopy(policy.network)
         self.anchor = deepcopy(policy.requires_grad_(False).network)
         self.optimiser = Soap(self.network.layers())
         self.each = trials_on_a_step(referee.game, settings)
+        self.fits = min(max(FITS * self.each * policy.steps // TRIALS, FITS), MOST_FITS)
         self.memory = Memory(referee, self.each)
+        shape = policy.players, policy.steps, policy.amounts
+        self.register_buffer("nudges", referee.low.new_full(shape, FIRST_NUDGE))
         averse = any(referee.game.aversions)
         self.utility = Utility(referee.aversion, policy) if averse else None
 
@@ -111,12 +125,13 @@ class Rollouts(nn.Module):
 
     def iterate(self, iteration: int, source: Source) -> Tensor:
         """One round: play a tree of games, and fit the policy to the latest trials."""
-        progress = iteration / self.settings.iterations
+        progress = iteration / self.rounds
         with torch.no_grad():
             if iteration == 0:
                 moves = self.referee.play_at_random(source)
                 self.actor.follow(torch.stack([move.state for move in moves]), share=1)
             trials = self.memory.add(self.measure(progress, source), iteration)
+            self.nudges *= losses.widening(trials, self.actor.amounts)
         found = self.fit(trials, iteration, source)
         # A lone player has no rival to circle with, so nothing need hold its choices back.
         soft_update(self.anchor, self.actor.network, ANCHORING if self.actor.players > 1 else 1)
@@ -125,9 +140,9 @@ class Rollouts(nn.Module):
 
     def measure(self, progress: float, source: Source) -> Trials:
         """This round's trials. Early in training, the inputs' scales follow their states."""
-        nudge = FIRST_NUDGE * (LAST_NUDGE / FIRST_NUDGE) ** progress
-        plateau = losses.plateaus(self.memory.trials(self.memory.rounds), self.actor.amounts)
-        trials, later = Tree(self.referee, self.actor, self.each, source).grow(nudge, plateau)
+        least = FIRST_NUDGE * (LAST_NUDGE / FIRST_NUDGE) ** progress
+        self.nudges.clamp_(least, WIDEST_NUDGE)
+        trials, later = Tree(self.referee, self.actor, self.each, source).grow(self.nudges, least)
         if self.utility:
             trials = self.utility(self.actor, trials, later)
         if progress < SCALING_ENDS:
@@ -144,9 +159,9 @@ class Rollouts(nn.Module):
         anchor = losses.log_chance(policy.heads(step, state, self.anchor), targets.choice)
         # Each player's losses are measured in its own stake, so that dollars of any size will do.
         stake = (trials.above.abs() + trials.below.abs()).mean((1, 2)) + losses.TINY
-        reach = self.reach(iteration / self.settings.iterations)
+        reach = self.reach(iteration / self.rounds)
         reported = []
-        for number in range(iteration * FITS, (iteration + 1) * FITS):
+        for number in range(iteration * self.fits, (iteration + 1) * self.fits):
             some = (source.uniform(self.settings.batch) * len(step)).long()
             heads = policy.heads(step[some], state.index_select(1, some), self.network)
             batch = losses.Targets(*(field.index_select(1, some) for field in targets))
@@ -168,7 +183,7 @@ class Rollouts(nn.Module):
         """It rises, holds, and falls as a square: noisy games need a long time at a low rate."""
         settings = self.settings
         rising = (number + 1) / WARM_UP
-        falling = (1 - number / (FITS * settings.iterations)) / DECAY
+        falling = (1 - number / (self.fits * self.rounds)) / DECAY
         for_width = min(BASE_WIDTH / settings.width, 1) ** 0.5
         return settings.learning_rate * for_width * min(rising, 1, falling) ** 2
 
@@ -190,11 +205,7 @@ class Memory(nn.Module):
         """Put a round in the place of the oldest, and return all that are kept."""
         for name, values in trials._asdict().items():
             self.get_buffer(name)[:, :, iteration % self.rounds] = values
-        return self.trials(iteration + 1)
-
-    def trials(self, rounds: int) -> Trials:
-        """Those in the first so many places. An empty place holds zeros."""
-        fields = (self.get_buffer(name)[:, :, :rounds] for name in Trials._fields)
+        fields = (self.get_buffer(name)[:, :, : iteration + 1] for name in Trials._fields)
         return Trials(*(field.flatten(2, 3) for field in fields))
 
 

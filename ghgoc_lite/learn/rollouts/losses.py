@@ -11,6 +11,7 @@ from .policy import CUT, Heads
 
 TINY = 1e-20  # dollars: an amount that has no effect still needs a curvature to divide by
 LONGEST_STEP = 100  # a Newton step past this shows that the curvature was never measured
+CLARITY, WIDENING_RATE = 0.65, 0.3  # at which a nudge rests, and how fast it goes there
 STANDARD_ERRORS = 3  # by which a deviation must pay before it counts against the policy
 
 
@@ -66,11 +67,18 @@ def typical_curvature(trials: Trials, measured: Tensor, counts: Tensor, amounts:
     return ((logs + overall) / (count + 1)).exp().gather(2, trials.amount)
 
 
-def plateaus(trials: Trials, amounts: int) -> Tensor:
-    """Where trials nudged an amount and none found any slope, (players, steps, amounts)."""
-    nudged = functional.one_hot(trials.amount, amounts).bool() & (trials.nudge > 0)[..., None]
-    sloped = nudged & (trials.above != trials.below)[..., None]
-    return nudged.any(2) & ~sloped.any(2)
+def widening(trials: Trials, amounts: int) -> Tensor:
+    """The factor by which each nudge should grow, (players, steps, amounts): (10.10).
+
+    At the top of a smooth payoff, two branches together earn less than twice their parent. Where
+    that fall is not clear, it is lost among jumps, such as those of a rival's choices, or the
+    payoff is flat. A wider nudge mends both, and a narrower one finds a kink more exactly.
+    """
+    centred = (trials.choice == trials.played) & (trials.middle == trials.usual)
+    counts = functional.one_hot(trials.amount, amounts).bool() & centred[..., None]
+    fall = -(trials.above + trials.below)[..., None] * counts
+    clarity = fall.sum(2) / (fall.abs().sum(2) + TINY)
+    return (WIDENING_RATE * (CLARITY - clarity)).exp().where(counts.any(2), 1)
 
 
 def log_chance(heads: Heads, choice: Tensor) -> Tensor:

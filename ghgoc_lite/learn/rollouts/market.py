@@ -16,6 +16,7 @@ from ...model.referee import Referee
 from ...model.rollout import Policy, Reply, act
 from ...model.rules import Rules
 from .learner import Rollouts, RolloutSettings, check_game
+from .learner import default_rounds as default_iterations  # noqa: F401 (`Method` asks for it)
 from .policy import RolloutPolicy, choose
 from .response import train_response
 

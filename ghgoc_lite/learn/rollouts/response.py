@@ -12,7 +12,7 @@ from ...model.randomness import Source
 from ...model.referee import Referee
 from ...model.utility import certain_gain
 from ..networks import StackedNetwork
-from .learner import Rollouts, RolloutSettings, check_memory, trials_on_a_step
+from .learner import TRIALS, Rollouts, RolloutSettings, check_memory, trials_on_a_step
 from .losses import STANDARD_ERRORS
 from .policy import Heads, RolloutPolicy, with_amounts
 
@@ -129,8 +129,8 @@ def best_start(referee: Referee, policy: GamePolicy, player: int, source: Source
 
 
 def response_settings(game: Game, effort: float) -> RolloutSettings:
-    """A response has as many trials in a round as its player had in training."""
-    trials = trials_on_a_step(game, RolloutSettings()) * game.steps
+    """A response has as many trials in a round as its player had in training, or the usual."""
+    trials = max(trials_on_a_step(game, RolloutSettings()) * game.steps, TRIALS)
     return RolloutSettings(iterations=max(round(effort * ROUNDS), 1), trials=trials)
 
 
@@ -146,7 +146,7 @@ def train_response(
     correction = Correction(own_referee, settings.width, settings.depth, source, alone.shown)
     learner = Rollouts(own_referee, settings, source, correction)
     name = referee.game.names[player]
-    for iteration in tqdm(range(settings.iterations), name, disable=not progress, leave=False):
+    for iteration in tqdm(range(learner.rounds), name, disable=not progress, leave=False):
         with torch.enable_grad():
             report = learner.iterate(iteration, source)
         referee.check()
