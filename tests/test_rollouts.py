@@ -13,11 +13,13 @@ from benchmarks import known_games as known
 from benchmarks.recording import savings
 from ghgoc_lite.learn.rollouts import losses
 from ghgoc_lite.learn.rollouts.branching import Tree, Trials
+from ghgoc_lite.learn.rollouts.learner import Rollouts
 from ghgoc_lite.learn.rollouts.market import as_game
 from ghgoc_lite.learn.rollouts.policy import RolloutPolicy, draw
 from ghgoc_lite.model.randomness import Source
 from ghgoc_lite.model.referee import Referee
 from ghgoc_lite.model.rules import Rules
+from ghgoc_lite.runs.methods import choose_settings
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 QUICK = oc.RolloutSettings(iterations=50, trials=1_024, batch=256)
@@ -141,7 +143,7 @@ def test_a_branch_differs_from_its_parent_by_one_action_on_the_same_shocks():
     policy = RolloutPolicy(referee, 4, 1, Source(0))
     for weight in policy.parameters():
         torch.nn.init.zeros_(weight)
-    trials, _ = Tree(referee, policy, 50, Source(0)).grow(0.1, torch.zeros(2, 3, 1).bool())
+    trials, _ = Tree(referee, policy, 50, Source(0)).grow(torch.full((2, 3, 2, 1), 0.1), 0.1)
     worth = torch.tensor([2, 2, 1])[:, None] * trials.nudge
     switch = 3 * (trials.choice - trials.played)
     assert switch.any()
@@ -173,6 +175,31 @@ def test_on_a_parabola_one_newton_step_reaches_the_top(top, curvature, usual, bo
     targets = losses.find_targets(trials, amounts=1)
     assert targets.best[0].tolist() == pytest.approx([top, top], abs=1e-6)
     assert targets.advantage[0].tolist() == pytest.approx([0, bonus], abs=1e-6)
+
+
+def test_a_nudge_widens_only_where_jumps_hide_the_fall_of_the_payoff():
+    def step(t, state, amounts, choices, shocks):
+        # Both payoffs peak at 0.3. The second also has jumps that average out.
+        amount = amounts[..., 0]
+        jumps = state.new_tensor([0, 0.1]) * (200 * amount + 10 * shocks).sin().sign()
+        return jumps - (amount - 0.3) ** 2, state
+
+    game = oc.Game(step, [], 2, 1, {"a": (-1, 1)}, shocks=1)
+    source = Source(0)
+    learner = Rollouts(Referee(game), QUICK, source)
+    for number in range(QUICK.iterations):
+        learner.iterate(number, source)
+    smooth, rough = learner.nudges.flatten().tolist()
+    assert rough > 5 * smooth
+    assert first_amounts(game, learner.policy) == pytest.approx([0.3, 0.3], abs=0.02)
+
+
+def test_a_large_game_takes_more_rounds_unless_it_is_told_how_many():
+    def rounds(game, iterations=None):
+        return choose_settings("rollouts", None, iterations, game)[1].iterations
+
+    assert rounds(known.COURNOT) == rounds(known.FOUR_FIRMS) == 150
+    assert (rounds(oc.eight_firms()), rounds(oc.eight_firms(), 7)) == (300, 7)
 
 
 def test_a_choice_with_no_weight_is_never_drawn():

@@ -230,10 +230,11 @@ class Referee:
         return torch.tensor(values, dtype=torch.float32, device=self.device)
 
 
-def check_arguments(policy: Any, t: int, state: Tensor, coins: Tensor) -> None:
+def check_arguments(policy: Any, t: int, state: Tensor, *coins: Tensor) -> None:
     """Refuse a call that does not fit a trained policy's `steps`, `size` and `players`."""
     checks.whole("t", t, 0, policy.steps - 1)
-    for name, given, width in ("state", state, policy.size), ("coins", coins, policy.players):
+    widths = {"state": policy.size, "coins": policy.players}
+    for (name, width), given in zip(widths.items(), (state, *coins), strict=False):
         if not isinstance(given, Tensor) or given.shape != (*state.shape[:1], width):
             raise ValueError(f"{name} is {_described(given)}: give a tensor, (batch, {width}).")
 

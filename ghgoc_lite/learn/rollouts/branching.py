@@ -21,6 +21,7 @@ ROOTS = 0.4  # for each of one player's trials, so that few of them share their 
 ON_POLICY = 1 / 3  # of the roots never explore; the rest stop on steps that are evenly spread
 EXPLORERS = 3  # in an exploring root, one player in so many explores
 OFFSET = 0.25  # the spread of the largest offset to its amounts; more if it has few steps to add up
+FROM_ROOTS, FROM_OWN = 0.5, 0.25  # shares of parents; the rest are any player's branches
 TEMPERATURE = 4.0  # of the softmax from which a trial's choice is drawn: close calls are tried most
 EVEN_SHARE = 0.3  # and this weight is shared evenly, so that every choice is tried
 
@@ -98,12 +99,12 @@ class Tree:
 
     @torch.no_grad()
     def grow(self, nudges: Tensor, least: float) -> tuple[Trials, Tensor]:
-        """Play the round, with nudges of about these sizes, (players, steps, amounts).
+        """Play the round, with nudges of about these sizes, (players, steps, choices, amounts).
 
         Near a bound a nudge shrinks to fit, but to no less than about `least`.
 
         Returns:
-            The trials, and what every player went on to earn in each trial's parent,
+            The trials, and the returns: what every player went on to earn in each trial's parent,
             (players, steps, trials on a step, players).
         """
         records = []
@@ -116,7 +117,7 @@ class Tree:
             records.append(record)
             self.advance(t, actions)
         self.referee.check()
-        return self.harvest({name: torch.stack([r[name] for r in records]) for name in records[0]})
+        return self.compare({name: torch.stack([r[name] for r in records]) for name in records[0]})
 
     def draw_parents(self, t: int) -> Tensor:
         """Half are roots that have stopped exploring, and half are earlier branches.
@@ -129,8 +130,8 @@ class Tree:
         anyones = (place * (len(self.state) - self.roots)).long()
         whose = anyones % len(self.number) // self.each
         own = anyones + (self.player - whose) * self.each
-        branch = self.roots + own.where(kind < 0.75, anyones)
-        either = root.where(kind < 0.5, branch) if t else root
+        branch = self.roots + own.where(kind < FROM_ROOTS + FROM_OWN, anyones)
+        either = root.where(kind < FROM_ROOTS, branch) if t else root
         return either - either % 2 + self.number % 2
 
     def draw_for_pairs(self, count: int) -> Tensor:
@@ -148,7 +149,8 @@ class Tree:
         amount = (which * policy.amounts).long()
         usual = heads.amounts[player, choice, :, parent].clamp(-1, 1)
         moved, size = usual[self.number, amount], 0.5 + size
-        nudge = (size * nudges[player, amount]).minimum(1 - moved.abs()).maximum(size * least)
+        wanted = size * nudges[player, choice, amount]
+        nudge = wanted.minimum(1 - moved.abs()).maximum(size * least)
         record = {
             "parent": parent,
             "upper": len(self.state) + self.number,
@@ -184,19 +186,19 @@ class Tree:
         rewards, self.state = self.referee.step(t, self.state, amounts, choices, shocks)
         self.total += rewards
 
-    def harvest(self, record: dict[str, Tensor]) -> tuple[Trials, Tensor]:
-        """Set each branch's total against its parent's. `record` is (steps, trials, ...)."""
+    def compare(self, record: dict[str, Tensor]) -> tuple[Trials, Tensor]:
+        """Set a branch's total against its parent's (10.2). `record` is (steps, trials, ...)."""
         parent, upper = record.pop("parent"), record.pop("upper")
         baseline = self.total[parent, self.player]
         record["above"] = (self.total[upper, self.player] - baseline).float()
         record["below"] = (self.total[upper + len(self.player), self.player] - baseline).float()
-        later = self.total[parent] - record.pop("earned")
+        returns = self.total[parent] - record.pop("earned")
 
         def by_player(values: Tensor) -> Tensor:
             return values.unflatten(1, (self.policy.players, -1)).transpose(0, 1)
 
         trials = Trials(**{name: by_player(values) for name, values in record.items()})
-        return trials, by_player(later)
+        return trials, by_player(returns)
 
 
 def count_roots(each: int, steps: int) -> int:

@@ -1,4 +1,4 @@
-"""Policy iteration by rollouts: measure each action's advantage, and fit the policy to it."""
+"""Policy iteration by rollouts: measure advantages (10.1), and fit the policy to them."""
 
 import math
 from copy import deepcopy
@@ -93,7 +93,7 @@ class Rollouts(nn.Module):
 
     columns = ("loss", "amount_loss", "choice_loss", "unsettled")
     block = 10  # rounds in a row of the history
-    nudges: Tensor  # (players, steps, amounts)
+    nudges: Tensor  # (players, steps, choices, amounts)
 
     def __init__(
         self,
@@ -113,7 +113,7 @@ class Rollouts(nn.Module):
         self.each = trials_on_a_step(referee.game, settings)
         self.fits = min(max(FITS * self.each * policy.steps // TRIALS, FITS), MOST_FITS)
         self.memory = Memory(referee, self.each)
-        shape = policy.players, policy.steps, policy.amounts
+        shape = policy.players, policy.steps, policy.choices, policy.amounts
         self.register_buffer("nudges", referee.low.new_full(shape, FIRST_NUDGE))
         averse = any(referee.game.aversions)
         self.utility = Utility(referee.aversion, policy) if averse else None
@@ -131,7 +131,7 @@ class Rollouts(nn.Module):
                 moves = self.referee.play_at_random(source)
                 self.actor.follow(torch.stack([move.state for move in moves]), share=1)
             trials = self.memory.add(self.measure(progress, source), iteration)
-            self.nudges *= losses.widening(trials, self.actor.amounts)
+            self.nudges *= losses.widening(trials, self.actor.choices, self.actor.amounts)
         found = self.fit(trials, iteration, source)
         # A lone player has no rival to circle with, so nothing need hold its choices back.
         soft_update(self.anchor, self.actor.network, ANCHORING if self.actor.players > 1 else 1)
@@ -142,9 +142,9 @@ class Rollouts(nn.Module):
         """This round's trials. Early in training, the inputs' scales follow their states."""
         least = FIRST_NUDGE * (LAST_NUDGE / FIRST_NUDGE) ** progress
         self.nudges.clamp_(least, WIDEST_NUDGE)
-        trials, later = Tree(self.referee, self.actor, self.each, source).grow(self.nudges, least)
+        trials, returns = Tree(self.referee, self.actor, self.each, source).grow(self.nudges, least)
         if self.utility:
-            trials = self.utility(self.actor, trials, later)
+            trials = self.utility(self.actor, trials, returns)
         if progress < SCALING_ENDS:
             states = trials.state.transpose(0, 1).flatten(1, 2)
             evidence = min(states.shape[1] / SCALING_SAMPLE, 1)
@@ -156,7 +156,7 @@ class Rollouts(nn.Module):
         policy, targets = self.actor, losses.find_targets(trials, self.actor.amounts)
         step = policy.clock.repeat_interleave(trials.above.shape[2])
         state = trials.state.flatten(1, 2)
-        anchor = losses.log_chance(policy.heads(step, state, self.anchor), targets.choice)
+        anchored = losses.log_chance(policy.heads(step, state, self.anchor), targets.choice)
         # Each player's losses are measured in its own stake, so that dollars of any size will do.
         stake = (trials.above.abs() + trials.below.abs()).mean((1, 2)) + losses.TINY
         reach = self.reach(iteration / self.rounds)
@@ -166,7 +166,7 @@ class Rollouts(nn.Module):
             heads = policy.heads(step[some], state.index_select(1, some), self.network)
             batch = losses.Targets(*(field.index_select(1, some) for field in targets))
             of_amounts = losses.amount_loss(heads, batch)
-            of_choice = losses.choice_loss(heads, anchor.index_select(1, some), batch, reach)
+            of_choice = losses.choice_loss(heads, anchored.index_select(1, some), batch, reach)
             both = (torch.stack([of_amounts, of_choice]) / stake).mean(1)
             both.sum().backward()
             self.optimiser(number, self.learning_rate(number))

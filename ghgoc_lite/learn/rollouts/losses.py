@@ -31,15 +31,16 @@ def find_targets(trials: Trials, amounts: int) -> Targets:
     same = trials.choice == trials.played
     slope = (above - below) / (2 * nudge)
     # The parent is a third point, `off` from the middle, if it made the same choice. There the
-    # parabola is (above + below) / 2 + slope * off + curvature * lever / 2, which must be zero.
+    # parabola is zero: the line through the branches has the height `chord`, and the parabola
+    # lies curvature * sag / 2 above that line.
     off = trials.usual - trials.middle
-    lever = nudge**2 - off**2
-    twice_the_chord = above + below + 2 * slope * off
+    sag = nudge**2 - off**2
+    chord = (above + below + 2 * slope * off) / 2
     measurable = same & (off.abs() < nudge / 2)
-    measured = (twice_the_chord.abs() / lever).where(measurable, 0)
+    measured = (2 * chord.abs() / sag).where(measurable, 0)
     # Where the payoff is straight, its slope stands in, so that a typical step stays in bounds.
     typical = typical_curvature(trials, measured.maximum(slope.abs()), same, amounts)
-    advantage = (twice_the_chord + typical * lever) / 2
+    advantage = chord + typical * sag / 2
     # A kink or a jump gives a wild slope, and a wild curvature too, which shortens its step.
     # The pull on the policy is still the slope, so that is no bias, as clipping would be.
     curvature = typical.maximum(measured)
@@ -56,8 +57,9 @@ def find_targets(trials: Trials, amounts: int) -> Targets:
 
 
 def typical_curvature(trials: Trials, measured: Tensor, counts: Tensor, amounts: int) -> Tensor:
-    """The geometric mean of those that count, for each trial's player, step and amount.
+    """The h-bar of (10.4), for each trial's player, step and amount.
 
+    It is a geometric mean of those that count, which like the chapter's median ignores wild ones.
     The player's mean over all steps counts as one more, so that no step is without.
     """
     belongs = functional.one_hot(trials.amount, amounts).bool() & counts[..., None]
@@ -67,18 +69,20 @@ def typical_curvature(trials: Trials, measured: Tensor, counts: Tensor, amounts:
     return ((logs + overall) / (count + 1)).exp().gather(2, trials.amount)
 
 
-def widening(trials: Trials, amounts: int) -> Tensor:
-    """The factor by which each nudge should grow, (players, steps, amounts): (10.10).
+def widening(trials: Trials, choices: int, amounts: int) -> Tensor:
+    """The factor by which each nudge should grow, (players, steps, choices, amounts): (10.10).
 
     At the top of a smooth payoff, two branches together earn less than twice their parent. Where
     that fall is not clear, it is lost among jumps, such as those of a rival's choices, or the
     payoff is flat. A wider nudge mends both, and a narrower one finds a kink more exactly.
     """
     centred = (trials.choice == trials.played) & (trials.middle == trials.usual)
-    counts = functional.one_hot(trials.amount, amounts).bool() & centred[..., None]
+    moved = functional.one_hot(trials.choice * amounts + trials.amount, choices * amounts)
+    counts = moved.bool() & centred[..., None]
     fall = -(trials.above + trials.below)[..., None] * counts
     clarity = fall.sum(2) / (fall.abs().sum(2) + TINY)
-    return (WIDENING_RATE * (CLARITY - clarity)).exp().where(counts.any(2), 1)
+    factor = (WIDENING_RATE * (CLARITY - clarity)).exp().where(counts.any(2), 1)
+    return factor.unflatten(2, (choices, amounts))
 
 
 def log_chance(heads: Heads, choice: Tensor) -> Tensor:
@@ -92,7 +96,7 @@ def amount_loss(heads: Heads, targets: Targets) -> Tensor:
     return (targets.curvature / 2 * (amount - targets.best) ** 2).mean(1)
 
 
-def choice_loss(heads: Heads, anchor: Tensor, targets: Targets, reach: float) -> Tensor:
+def choice_loss(heads: Heads, anchored: Tensor, targets: Targets, reach: float) -> Tensor:
     """A logistic loss on each tried choice, weighted by what is at stake, (players,): (10.9).
 
     It asks that a choice which pays be likelier than under the anchor, a slow copy of the policy.
@@ -100,11 +104,11 @@ def choice_loss(heads: Heads, anchor: Tensor, targets: Targets, reach: float) ->
     at 0 or 1. That is a Nash equilibrium, whether pure or mixed.
 
     Args:
-        anchor: The anchor's `log_chance`. It counts as no less than the floor that is cut.
+        anchored: The anchor's `log_chance`. It counts as no less than the floor that is cut.
         reach: Beta, which sets how far from the anchor the policy goes on given evidence.
     """
-    floor = anchor.new_full((), CUT / heads.logits.shape[1]).log()
-    margin = (log_chance(heads, targets.choice) - anchor.maximum(floor)) / reach
+    floor = anchored.new_full((), CUT / heads.logits.shape[1]).log()
+    margin = (log_chance(heads, targets.choice) - anchored.maximum(floor)) / reach
     advantage = targets.advantage
     return (advantage.abs() * functional.softplus(-advantage.sign() * margin)).mean(1)
 

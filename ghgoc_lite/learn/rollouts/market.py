@@ -60,8 +60,8 @@ def game_state(state: State) -> Tensor:
 def order_bounds(rules: Rules) -> tuple[list[float], list[float]]:
     """The orders worth giving, since no marginal value is more than the top price away."""
     lowest, highest = rules.pricing.useful_orders(rules.top)
-    reach = max(rules.top, rules.pricing.opening_price) * rules.pricing.order_per_dollar[:, 0]
-    return (-reach).clamp(min=lowest).tolist(), reach.clamp(max=highest).tolist()
+    largest = max(rules.top, rules.pricing.opening_price) * rules.pricing.order_per_dollar[:, 0]
+    return (-largest).clamp(min=lowest).tolist(), largest.clamp(max=highest).tolist()
 
 
 class MarketRolloutPolicy(MarketPolicy):

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...model import checks
 from ...model.policy import TrainedPolicy
 from ...model.randomness import Source
-from ...model.referee import Referee
+from ...model.referee import Referee, check_arguments
 from ..networks import StackedNetwork
 
 AMOUNT_SCALE, LOGIT_SCALE = 0.5, 10.0  # of an output: a choice must turn faster than an amount
@@ -100,12 +99,7 @@ class RolloutPolicy(TrainedPolicy):
 
     def forward(self, t: int, state: Tensor, coins: Tensor) -> tuple[Tensor, Tensor]:
         """The amounts, (batch, players, amounts), and the choices, on the device of `state`."""
-        heads = self._checked_heads(t, state)
-        if not isinstance(coins, Tensor) or coins.shape != (len(state), self.players):
-            raise ValueError(
-                f"coins is {coins!r:.80}: give torch.rand({len(state)}, {self.players}), one for "
-                "each game and player."
-            )
+        heads = self._checked_heads(t, state, coins)
         amounts, choices = self.unscale(choose(heads, coins.to(self.low).T))
         return amounts.to(state.device), choices.to(state.device)
 
@@ -170,9 +164,6 @@ class RolloutPolicy(TrainedPolicy):
         spread = (seen - self.centre[:, None]).square().mean(1).sqrt()
         self.spread.lerp_(spread.float() + LEAST_SPREAD * self.deviation, share)
 
-    def _checked_heads(self, t: int, state: Tensor) -> Heads:
-        t = checks.whole("t", t, 0, self.steps - 1)
-        if not isinstance(state, Tensor) or state.shape[1:] != (self.size,):
-            got = f"has shape {tuple(state.shape)}" if isinstance(state, Tensor) else "is no tensor"
-            raise ValueError(f"state {got}: give a tensor of shape (batch, {self.size}).")
+    def _checked_heads(self, t: int, state: Tensor, *coins: Tensor) -> Heads:
+        check_arguments(self, t, state, *coins)
         return self.heads(self.clock[t : t + 1], state.to(self.low))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .branching import Trials
 from .policy import RolloutPolicy
 
-MEMORY = 0.9  # the share of the regression's data that is kept from one round to the next
+KEPT = 0.9  # the share of the regression's data that is kept from one round to the next
 RIDGE = 1e-4  # of the number of data; the inputs are about 1 in size
 LARGEST_EXPONENT = 20.0  # past it, one trial outweighs all the rest anyway
 
@@ -33,10 +33,10 @@ class Utility(nn.Module):
             "moments", self.aversion.new_zeros(*self.gram.shape[:2], len(aversion))
         )
 
-    def forward(self, policy: RolloutPolicy, trials: Trials, later: Tensor) -> Trials:
-        """The trials in utility, scaled to about a dollar. `later` is as `Tree.grow` gives it."""
+    def forward(self, policy: RolloutPolicy, trials: Trials, returns: Tensor) -> Trials:
+        """The trials in utility, scaled to about a dollar. `returns` is as `Tree.grow` gives it."""
         gamma = self.aversion
-        log_weight = -gamma * self.surprise(policy, trials, later)
+        log_weight = -gamma * self.residual(policy, trials, returns)
         log_mean = log_weight.logsumexp((1, 2), keepdim=True) - math.log(log_weight[0].numel())
         weight = (log_weight - log_mean).exp()
 
@@ -46,19 +46,19 @@ class Utility(nn.Module):
 
         return trials._replace(above=utility(trials.above), below=utility(trials.below))
 
-    def surprise(self, policy: RolloutPolicy, trials: Trials, later: Tensor) -> Tensor:
+    def residual(self, policy: RolloutPolicy, trials: Trials, returns: Tensor) -> Tensor:
         """What each trial's player earned in its parent, over what the state would predict."""
         players, steps, each = trials.above.shape
         step = policy.clock.repeat_interleave(each)
         inputs = policy.inputs(step, trials.state.flatten(1, 2)).double()
         inputs[:, -1] = 1  # in place of the time, which is the same throughout a step
         by_step = inputs.unflatten(2, (steps, each)).permute(2, 0, 3, 1).flatten(1, 2)
-        earned = later.transpose(0, 1).flatten(1, 2)
-        self.gram.baddbmm_(by_step.mT, by_step, beta=MEMORY)
-        self.moments.baddbmm_(by_step.mT, earned, beta=MEMORY)
+        earned = returns.transpose(0, 1).flatten(1, 2)
+        self.gram.baddbmm_(by_step.mT, by_step, beta=KEPT)
+        self.moments.baddbmm_(by_step.mT, earned, beta=KEPT)
 
         ridge = (RIDGE * self.gram[:, -1, -1:]).repeat(1, by_step.shape[-1])
         ridge[:, -1] = 0  # the mean is not shrunk
         fitted = torch.linalg.solve_ex(self.gram + ridge.diag_embed(), self.moments).result
-        surprises = (earned - by_step @ fitted).unflatten(1, (players, each))
-        return surprises.diagonal(dim1=1, dim2=3).permute(2, 0, 1)
+        residuals = (earned - by_step @ fitted).unflatten(1, (players, each))
+        return residuals.diagonal(dim1=1, dim2=3).permute(2, 0, 1)
