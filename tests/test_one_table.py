@@ -97,10 +97,16 @@ def test_a_header_merged_above_years_is_read_by_name_and_by_year(save, corner):
 def test_years_under_other_words_are_never_requirements_in_silence():
     with pytest.raises(ValueError, match="no column 'requirement'"):
         read_firms(io.StringIO(",Free credits,\nname,2026,2027\nMill,1,2"))
-    content = ",Emissions,\n\nname,2026,2027\nMill,1,2"
-    with pytest.raises(ValueError, match="no column 'requirement'.*'Emissions 2027'.*columns="):
+    content = ",Allocation,\n\nname,2026,2027\nMill,1,2"
+    with pytest.raises(ValueError, match="no column 'requirement'.*'Allocation 2027'.*columns="):
         read_firms(io.StringIO(content))
-    assert read_firms(io.StringIO(content), {"requirement": "Emissions"})[0].requirement == (1, 2)
+    assert read_firms(io.StringIO(content), {"requirement": "Allocation"})[0].requirement == (1, 2)
+
+
+@pytest.mark.parametrize("words", ["Emissions", "Covered emissions (t CO2e)", "Obligation"])
+def test_years_under_a_word_for_what_is_owed_are_requirements(words):
+    (mill,) = read_firms(io.StringIO(f",{words},\nname,2026,2027\nMill,1,2"))
+    assert mill.requirement == (1, 2)
 
 
 @pytest.mark.parametrize("title", ["Covered firms", "Firms,draft\n", "Status:,draft", ",Year,"])

@@ -13,6 +13,7 @@ from .spreadsheet import CALCULATE, UNCALCULATED, Cell, cleaned
 
 YEARLY = ("requirement", "free_credits")
 YEAR_ALONE = rf"(?:fy)?({YEAR.pattern})"
+OVER_WHAT_IS_OWED = r"|year|(covered|verified|compliance)?(emissions|obligations?|owed)"
 # A table's fields, each with other words for it. A header is a row that has the first two: the
 # label, which says whose row it is, and the amount that a total would add up.
 Fields = Mapping[str, tuple[str, ...]]
@@ -143,7 +144,8 @@ class Headers:
         for top, bottom in zip(upper, lower, strict=True):
             if top != "":
                 reaching = top
-                heads_years = is_heading and _is_year(bottom) and key(top) not in ("", "year")
+                is_other = not re.fullmatch(OVER_WHAT_IS_OWED, key(top))
+                heads_years = is_heading and _is_year(bottom) and is_other
             title = f"{reaching} {bottom}"
             if not _is_year(bottom):
                 titles.append(bottom if self.columns([bottom]) else top or bottom)
