@@ -11,6 +11,7 @@ SOLVERS = {  # each with the volatility of a requirement that calls for it
     "paired trials from a plan": (oc.PairedSettings(iterations=60, batch=32), 1),
     "paired trials": (oc.LearnedSettings(iterations=150, batch=32), 0),
     "the paper's algorithm": (oc.PaperSettings(iterations=600, batch=64), 0),
+    "rollouts": (oc.RolloutSettings(iterations=60), 0),
 }
 
 
@@ -56,6 +57,30 @@ def test_whole_projects_leave_the_price_on_the_buyers_own_condition(sellers, cos
     rate = games.traded[0, -1].item() / market.periods
     price = penalty - (sellers + 1) / sellers * market.friction * rate
     assert rate > 3 and games.totals()["mean_price"] == pytest.approx(price, rel=0.01)
+
+
+def test_like_sellers_differ_by_a_project_where_no_common_count_will_do():
+    # The buyer takes Q credits at 62 - 4 Q / 3, and a seller is content with q of them if that
+    # price is within 5 / 6 of 22 + 4 q / 3. With 7 or 8 each it is $1.83 outside. With 22 or 23 in
+    # all it is $0.50 outside for two sellers, whose tolerance is $0.62.
+    market = auction(*[Firm(5, 1, 22)] * 3, Firm(40), penalty=62)
+    policy = oc.train(market, device="cpu", progress=False).policy
+    games = oc.simulate(market, policy, 1)
+    *sold, bought = games.traded[0].abs().round(decimals=3).tolist()
+    assert sorted(sold) in ([7, 7, 8], [7, 8, 8])
+    assert games.totals()["mean_price"] == pytest.approx(62 - 4 * bought / 3, rel=1e-4)
+    table = oc.certify(market, policy, paths=16, effort=0.1, progress=False)
+    assert table["gain"].max() == pytest.approx(0.5, abs=0.01)
+    assert table["verdict"].str.startswith("within tolerance (both sides").all()
+
+
+def test_projects_that_are_too_large_for_an_equilibrium_are_warned_of():
+    # As above, with two credits from a project: at best a seller gains $2 by running one fewer.
+    market = auction(*[Firm(5, 2, 44)] * 3, Firm(40), penalty=62, steps_per_period=6)
+    with pytest.warns(UserWarning, match=r"Firm \d could gain about \$2\.0.*tolerance is \$0\.62"):
+        games = play(market)
+    bought = games.traded[0, -1].item()
+    assert games.totals()["mean_price"] == pytest.approx(62 - 4 * bought / 3, rel=0.01)
 
 
 def test_a_plan_that_fails_names_friction_and_no_learning_rate(monkeypatch):

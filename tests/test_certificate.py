@@ -22,9 +22,9 @@ from ghgoc_lite import (
 from ghgoc_lite.evaluate import budget, certificate
 from ghgoc_lite.evaluate.deviation import Estimate
 from ghgoc_lite.evaluate.grid import COVERAGE
-from ghgoc_lite.evaluate.tolerance import default_tolerance
 from ghgoc_lite.evaluate.verdict import verdict
 from ghgoc_lite.model.pricing import PRICINGS, Bridge
+from ghgoc_lite.model.tolerance import default_tolerance
 
 SHORT = Firm(requirement=25)  # it cannot generate, and never buys enough to cover its requirement
 QUICK = Market([SHORT, SHORT], friction=2, periods=1, steps_per_period=6, initial_price=40)

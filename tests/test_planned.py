@@ -220,6 +220,7 @@ def test_the_four_firms_in_tonnes_have_the_same_solution_scaled():
     ],
     ids=["two cheap and two dear", "all short", "glut"],
 )
+@pytest.mark.filterwarnings("ignore:No equilibrium was found")  # by one whole project
 def test_an_auction_reaches_the_equilibrium_found_by_hand(firms, price, rate):
     market = short_game(*firms, steps_per_period=12, periods=1, pricing="clearing")
     paths = oc.simulate(market, solve(market, iterations=3), 2)
@@ -227,6 +228,7 @@ def test_an_auction_reaches_the_equilibrium_found_by_hand(firms, price, rate):
     assert paths.rate[..., 0].mean().item() == pytest.approx(rate, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:No equilibrium was found")  # by one whole project
 def test_an_auction_of_unequal_costs_leaves_only_the_gain_from_one_whole_project():
     # The sellers offer 9 credits. If the third firm makes 22, the fourth buys 6 at 34, and the
     # third would save 7 / 3 with a project fewer. If it makes 20, each buys 4.5 at 38, and it

@@ -6,8 +6,6 @@ import ghgoc_lite as oc
 from ghgoc_lite import Firm, Market
 from ghgoc_lite.model.randomness import Source
 from ghgoc_lite.model.rules import Rules
-from ghgoc_lite.plan.price_terms import depths_of
-from ghgoc_lite.plan.schedules import ScheduleGame
 from ghgoc_lite.plan.shortlist import LENGTH, Shortlist
 
 
@@ -15,8 +13,12 @@ def auction(*firms, **rules):
     return Market(firms, **{"friction": 2, "steps_per_period": 4, "pricing": "clearing", **rules})
 
 
+def shortlist_of(market, device="cpu"):
+    return Shortlist(Rules(market, device, torch.float64))
+
+
 def game_of(market):
-    return ScheduleGame(Rules(market, dtype=torch.float64), depths_of(market))
+    return shortlist_of(market).game
 
 
 def largest_gain(market, policy):
@@ -44,11 +46,31 @@ def test_a_schedules_gain_is_what_the_certificate_finds_when_it_is_played(rules)
     assert found > 5 and gains.max().item() == pytest.approx(found, abs=0.2)
 
 
+@pytest.mark.parametrize(
+    ("rules", "projects", "rates"),
+    [
+        ({}, [6, 2], [4, 4]),  # the seller banks two credits, to sell at an even rate
+        ({}, [2, 6], [2, 6]),  # but it cannot borrow
+        ({"banking": False}, [6, 2], [6, 2]),
+        ({"penalty": (50, 58)}, [6, 2], [3.5, 4.5]),  # its value, p - 8 * rate, is the same in both
+        ({"terminal_price": 34}, [6, 2], [2, 2]),  # and is never below what a credit fetches last
+    ],
+    ids=str,
+)
+def test_given_the_projects_the_trades_meet_both_firms_conditions(rules, projects, rates):
+    market = auction(Firm(0, 1, 20), Firm(100), steps_per_period=6, **rules)
+    game, held = game_of(market), torch.tensor([[projects, [0, 0]]])
+    bids = game.balance(torch.full((1, 2, 2), 25.0).double(), held)
+    assert ((bids[0, 1] - bids[0, 0]) / 4).tolist() == pytest.approx(rates, abs=1e-4)
+    prices = [penalty - 4 * rate for penalty, rate in zip(market.penalties, rates, strict=True)]
+    assert game.prices(bids)[0].tolist() == pytest.approx(prices, abs=1e-3)
+
+
 def test_a_later_round_that_is_worse_does_not_displace_a_better_one():
-    shortlist = Shortlist(game_of(auction(Firm(100), Firm(0, opening_stock=100), periods=1)))
+    shortlist = shortlist_of(auction(Firm(100), Firm(0, opening_stock=100), periods=1))
     for error in range(LENGTH + 3):
         shortlist.offer(torch.tensor([[37.5 + error], [12.5]]).expand(2, 4))
-    bids, _ = shortlist.search(0, Source(0))
+    bids, _ = shortlist.search(0, 0, Source(0))
     assert bids.tolist() == [[37.5] * 4, [12.5] * 4]
 
 
@@ -73,7 +95,9 @@ def test_with_no_pure_equilibrium_it_is_as_close_as_any_pair_of_bids():
         return cash.amax((0, 1)) - cash.amax(0)
 
     least = gains(first, second, 20, 600).maximum(gains(first, second, 5, 200).T).min()
-    assert 10 < largest_gain(market, solve(market)) < least + 0.5
+    with pytest.warns(UserWarning, match="No equilibrium was found"):
+        policy = solve(market)
+    assert 10 < largest_gain(market, policy) < least + 0.5
 
 
 def test_widening_its_limits_lets_a_firm_follow_its_plan_again():
@@ -88,7 +112,6 @@ def test_widening_its_limits_lets_a_firm_follow_its_plan_again():
 def test_the_closing_search_stays_on_its_device_and_never_waits_for_it():
     source = Source(0, "meta")
     market = auction(Firm(0, 2, 40), Firm(30), steps_per_period=1)
-    game = ScheduleGame(Rules(market, "meta", torch.float64), depths_of(market))
-    shortlist = Shortlist(game)
+    shortlist = shortlist_of(market, "meta")
     with strict_device():
-        assert all(half.is_meta for half in shortlist.search(1, source))
+        assert all(half.is_meta for half in shortlist.search(1, 1, source))

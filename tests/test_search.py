@@ -21,12 +21,12 @@ from ghgoc_lite.evaluate.search import passes
 from ghgoc_lite.evaluate.search.problem import Branches, Problem
 from ghgoc_lite.evaluate.search.relaxation import Charge, surprise_weights
 from ghgoc_lite.evaluate.search.survivors import BONUSES, Children, survivors
-from ghgoc_lite.evaluate.tolerance import default_tolerance
 from ghgoc_lite.model.dynamics import start
 from ghgoc_lite.model.noise import draw_noise
 from ghgoc_lite.model.randomness import Source
 from ghgoc_lite.model.rollout import act
 from ghgoc_lite.model.rules import Rules
+from ghgoc_lite.model.tolerance import default_tolerance
 
 pytestmark = pytest.mark.filterwarnings("ignore:Short sales")
 

@@ -21,6 +21,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "evaluate.reference": ("evaluate.grid.reference",),
     "evaluate.relaxation": ("evaluate.search.relaxation",),
     "evaluate.survey": ("evaluate.grid.survey",),
+    "evaluate.tolerance": ("model.tolerance",),
     "features": ("compat.features",),
     "firm_table": ("files.firm_table",),
     "game": ("compat.signatures", "learn.game"),

@@ -19,6 +19,7 @@ from ..model.randomness import PortableSource, Source
 from ..model.rollout import Policy, Reply
 from ..model.rules import Rules
 from ..model.runtime import reuse_freed_memory
+from ..model.tolerance import default_tolerance
 from . import budget
 from .deviation import UNKNOWN, Estimate, Scorer, scoring_seed
 from .grid import COVERAGE, GridReply
@@ -26,7 +27,6 @@ from .grid.survey import survey
 from .search.passes import Search, between_offsets, treated_alike
 from .search.problem import Problem
 from .search.relaxation import foresee, foresight_beam
-from .tolerance import default_tolerance
 from .verdict import Request, first_columns, unseen, verdict
 
 TrainReplies = Callable[[Rules, Policy, Source, float, bool], Sequence[Reply]]

@@ -42,3 +42,9 @@ def antithetic_noise(rules: Rules, paths: int, source: Source, runs: int = 1) ->
     price, coin, emissions = draw_noise(rules, paths // 2, source)
     halves = (price, -price), (coin, (coin + 0.5) % 1), (emissions, -emissions)
     return Noise(*(torch.cat(pair, -1).tile(runs) for pair in halves))
+
+
+def normal_excess(z: Tensor) -> Tensor:
+    """E max(Z - z, 0), for a standard normal Z."""
+    density = (-z * z / 2).exp() / math.sqrt(2 * math.pi)
+    return density - z * torch.special.ndtr(-z)

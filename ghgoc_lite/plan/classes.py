@@ -1,4 +1,4 @@
-"""Firms that differ only in name form a class, and share one plan."""
+"""Firms that differ only in name form a class, and share one table."""
 
 from typing import NamedTuple
 

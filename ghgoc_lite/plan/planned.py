@@ -12,14 +12,14 @@ from ..model.randomness import Source
 from ..model.rules import Rules
 from .forecasts import DAMPING, revise
 from .policy import PlannedPolicy, ScheduledPolicy
-from .price_terms import depths_of
 from .resolution import warn_if_too_cheap
-from .schedules import ScheduleGame
 from .shortlist import Shortlist
 
 FADING = 0.25  # the last share of the rounds, over which the forecasts' moves fall to nothing
 GENERATIONS = 4  # of an auction's closing search, for each iteration
 SMALL_AUCTION = 100  # classes x steps; a larger one has fewer generations, for the same work
+MOVES = 0.3  # of projects that follow those generations, for each iteration
+FEW_PROJECTS = 2_000  # firms x steps x periods; a larger auction has fewer moves, likewise
 COVERAGE = Coverage(
     pricings=(Bridge, Auction),
     market_fields=(
@@ -81,7 +81,7 @@ class Planned(nn.Module):
         rules = Rules(market, source.device)
         self.policy = ScheduledPolicy(rules) if rules.pricing.closed else PlannedPolicy(rules)
         if rules.pricing.closed:
-            self.shortlist = Shortlist(ScheduleGame(self.policy.planner.exact, depths_of(market)))
+            self.shortlist = Shortlist(self.policy.planner.exact)
 
     def iterate(self, iteration: int, source: Source) -> Tensor:
         """Play a round, or two in an auction, and return the forecasts' mean squared error, (1,).
@@ -102,11 +102,14 @@ class Planned(nn.Module):
             error = revise(policy, share, source)
             self.shortlist.offer(policy.limits.mean(0))
         if iteration == rounds - 1:
-            policy.commit(*self.shortlist.search(self._generations(), source))
+            policy.commit(*self.shortlist.search(*self._search_length(), source))
         return error[None]
 
-    def _generations(self) -> int:
-        """How long the closing search runs. Among many firms whole projects matter less."""
-        market = self.policy.market
-        size = len(set(market.classes)) * market.steps
-        return round(GENERATIONS * self.settings.iterations * min(SMALL_AUCTION / size, 1))
+    def _search_length(self) -> tuple[int, int]:
+        """The closing search's generations and moves. Among many firms a project matters less."""
+        market, rounds = self.policy.market, self.settings.iterations
+        by_class = len(set(market.classes)) * market.steps
+        by_firm = len(market.firms) * market.steps * market.periods
+        generations = GENERATIONS * rounds * min(SMALL_AUCTION / by_class, 1)
+        moves = MOVES * rounds * min(FEW_PROJECTS / by_firm, 1)
+        return round(generations), round(moves)

@@ -8,7 +8,6 @@ response cheap enough to compute for many schedules at once.
 Tensors are (schedules, classes, ...), in doubles. Money is in dollars of a period's first step.
 """
 
-import copy
 from typing import NamedTuple
 
 import torch
@@ -18,10 +17,12 @@ from ..model.compliance import Date, settle
 from ..model.dynamics import start
 from ..model.rules import Rules
 from . import bellman
-from .classes import classes_of
+from .classes import Classes
 from .tables import interpolate
 
 NODES = 512  # of a table, at most. It is made once a period, so its errors do not pile up
+TURNS = 150  # of the search for the trades that suit given projects
+MOMENTUM = 0.8  # of that search, which is slow where few firms respond to the price
 
 
 class Year(NamedTuple):
@@ -35,11 +36,11 @@ class Year(NamedTuple):
 class ScheduleGame:
     """Scores schedules of bids, (schedules, classes, periods). Class-mates keep the same one."""
 
-    def __init__(self, rules: Rules, depths: list[float]) -> None:
+    def __init__(self, rules: Rules, depths: list[float], classes: Classes) -> None:
         """`rules` is in doubles, and `depths` holds each firm's depth on one step."""
         market = rules.market
         self.rules = rules
-        self.first_firm, self.member = classes_of(rules)
+        self.first_firm, self.member = classes
         self.grids = [bellman.slack_grid(rules, p, depths, NODES) for p in range(market.periods)]
 
         self.weight = rules.step_discount ** rules.tensor(list(range(market.steps_per_period)))
@@ -47,19 +48,15 @@ class ScheduleGame:
         self.long_step = (1 / self.weight).sum()  # a period's trade over that of its first step
         self.depth = rules.tensor(depths)[self.first_firm, None] * self.long_step
 
-        # What a firm may choose from, both (periods, classes, 0 to n projects). Projects go last,
-        # where they are discounted most.
+        # What a firm may choose from, both (classes, 0 to n projects). Projects go last, where they
+        # are discounted most.
         count = rules.tensor(list(range(market.steps_per_period + 1)))
         spent = torch.nn.functional.pad(self.weight.flip(0).cumsum(0), (1, 0))
-        self.made = (rules.project_size[self.first_firm] * count).expand(market.periods, -1, -1)
-        self.spent = (rules.project_cost[self.first_firm] * spent).expand_as(self.made)
+        self.made = rules.project_size[self.first_firm] * count
+        self.spent = rules.project_cost[self.first_firm] * spent
+        dates = map(rules.date, range(market.periods))
+        self.dates = [Date(*(term[self.first_firm] for term in date)) for date in dates]
         self.opening_stock = start(rules, 1).inventory[self.first_firm]
-
-    def holding(self, projects: Tensor) -> "ScheduleGame":
-        """The game in which firms must run these projects, (classes, periods), and only trade."""
-        held, only = copy.copy(self), projects.T[..., None]
-        held.made, held.spent = self.made.gather(2, only), self.spent.gather(2, only)
-        return held
 
     def prices(self, bids: Tensor) -> Tensor:
         """The price on the first step of each period, (schedules, periods)."""
@@ -84,6 +81,28 @@ class ScheduleGame:
         cash, projects = self._keep_to(bought[:, self.first_firm], paid[:, self.first_firm], years)
         return (best - cash)[..., 0].relu(), projects
 
+    def balance(self, bids: Tensor, projects: Tensor) -> Tensor:
+        """Bids at which every firm's trade is its best, if it must run `projects`: (15.5).
+
+        A firm's marginal value rises while it is short, up to the penalty, and falls while it has
+        credits to spare, down to what they are worth banked. The values start from those behind
+        `bids`, so where a range of prices would do, the result is a near one.
+        """
+        rules, pricing = self.rules, self.rules.pricing
+        share, every_bid = pricing.share[self.first_firm], bids[:, self.member]
+        faced = pricing.price_faced(every_bid, every_bid)[:, self.first_firm]
+        value = before = (bids + share * (bids - faced)).expand_as(projects)
+        made = rules.project_size[self.first_firm] * projects
+        # Through the bank, a value can move the trade of every period.
+        stride = 1 / (self.depth * (1 + share) * rules.market.periods)
+        for _ in range(TURNS):
+            value, before = value + MOMENTUM * (value - before), value
+            every_bid = pricing.nash_orders(faced, value[:, self.member])
+            rate = pricing.execute(every_bid, every_bid).rate[:, self.first_firm]
+            missing = self._missing(made + rate * rules.dt * self.long_step)
+            value = self._within_bounds(value + stride * missing, missing)
+        return pricing.nash_orders(faced, value[:, self.member])[:, self.first_firm]
+
     def on_each_step(self, bids: Tensor, projects: Tensor) -> tuple[Tensor, Tensor]:
         """One schedule, (classes, periods), as bids and probabilities that are (firms, steps)."""
         steps_left = torch.arange(len(self.weight), 0, -1, device=bids.device)
@@ -95,6 +114,29 @@ class ScheduleGame:
         """The schedule, (classes, periods), that trades as much as these bids, (firms, steps)."""
         by_period = bids[self.first_firm].unflatten(1, (-1, len(self.weight)))
         return by_period.double().sum(2) / self.long_step
+
+    def _missing(self, obtained: Tensor) -> Tensor:
+        """The credits that a firm lacks on each date, if it makes and buys `obtained`."""
+        inventory, missing = self.opening_stock, []
+        for period, date in enumerate(self.dates):
+            held = inventory + obtained[..., period, None]
+            missing.append(date.usable - held)
+            inventory = settle(date, held).inventory
+        return torch.cat(missing, 2)
+
+    def _within_bounds(self, value: Tensor, missing: Tensor) -> Tensor:
+        """Marginal values, kept between what a credit is worth banked and the penalty.
+
+        If it is worth more banked, no firm stops at its requirement: the value is one of the two.
+        """
+        later, values = self.dates[-1].terminal_price, []
+        for period, date in reversed(list(enumerate(self.dates))):
+            banked = self.year_discount * date.banked_share * later
+            penalty = self.year_discount * date.penalty
+            either = penalty.where(missing[..., period, None] > 0, banked)
+            later = value[..., period, None].clamp(banked, penalty).where(banked < penalty, either)
+            values.append(later)
+        return torch.cat(values[::-1], 2)
 
     def _best_responses(self, faced: Tensor) -> list[Year]:
         """The Bellman recursion of planner.py, with one step for each period."""
@@ -119,7 +161,7 @@ class ScheduleGame:
         row = year.grid.seat.view_as(year.sold)
         first, spacing = year.grid.first.view_as(row), year.grid.spacing.view_as(row)
         best = torch.full_like(slack, -torch.inf)
-        options = self.made[period].split(1, 1), self.spent[period].split(1, 1)
+        options = self.made.split(1, 1), self.spent.split(1, 1)
         for made, spent in zip(*options, strict=True):
             value, _ = interpolate(year.table, row, (slack + (made - first)) / spacing)
             best = best.maximum(value - spent)
@@ -130,9 +172,9 @@ class ScheduleGame:
         inventory, total = self.opening_stock, torch.zeros_like(paid[..., :1])
         counts = []
         for period in range(len(years)):
-            held = inventory + bought[..., period, None] + self.made[period]
+            held = inventory + bought[..., period, None] + self.made
             cash, inventory = self._settle(period, held)
-            outlook = cash = cash - self.spent[period] - paid[..., period, None]
+            outlook = cash = cash - self.spent - paid[..., period, None]
             if period + 1 < len(years):
                 later = self._open(period + 1, years[period + 1], inventory)
                 outlook = cash + self.year_discount * later
@@ -144,6 +186,5 @@ class ScheduleGame:
 
     def _settle(self, period: int, held: Tensor) -> tuple[Tensor, Tensor]:
         """The cash on a period's date, and the inventory with which the next one opens."""
-        date = Date(*(term[self.first_firm] for term in self.rules.date(period)))
-        settled = settle(date, held)
+        settled = settle(self.dates[period], held)
         return self.year_discount * (settled.proceeds - settled.fine), settled.inventory

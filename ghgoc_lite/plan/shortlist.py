@@ -3,25 +3,29 @@
 Whole projects can make the rounds circle an equilibrium, or there may be none in pure strategies.
 So the answer is not the last round, but the schedule with the smallest deviation gain.
 
-That schedule can owe its small gain to a wrong price. A buyer loses only the square of an error in
-its bid, while a lower price cuts a seller's gain from one more project in proportion. So the price
-is then checked against the one at which every firm's trade is its best, given those projects.
+That schedule has two faults. It can owe its small gain to a wrong price: a buyer loses only the
+square of an error in its bid, while a lower price cuts a seller's gain from one more project in
+proportion. And class-mates keep the same one, though an equilibrium may need them to differ by a
+project. So a second search moves single projects, firm by firm, and solves for the trades.
 """
 
-from collections.abc import Callable
+import warnings
 
 import torch
 from torch import Tensor, nn
 
 from ..model.randomness import Source
+from ..model.rules import Rules
+from ..model.tolerance import default_tolerance
+from .classes import Classes, classes_of
+from .price_terms import depths_of
 from .schedules import ScheduleGame
 
 LENGTH = 16  # schedules kept
 STRIDE = (0.3, 0.9)  # the range of the weight that differential evolution gives a difference
 JITTER_DECADES = (-6.0, -0.5)  # powers of ten, of the top penalty: from rounding to a fresh start
 PRICE_ERROR = 0.005  # the share by which a price may be wrong, in exchange for a smaller gain
-NEAR = 0.001  # of the credits that are due, at the top price: a larger gain is no equilibrium's
-ANCHOR = 0.005  # of a bid's own curvature. Where a range of prices would do, it keeps the nearest
+TIE = 0.02  # of a tolerance. The tables cannot tell closer gains apart, so no project moves for it
 
 
 class Shortlist(nn.Module):
@@ -30,9 +34,13 @@ class Shortlist(nn.Module):
     bids: Tensor  # (LENGTH, classes, periods) dollars a credit
     gains: Tensor  # (LENGTH,) dollars
 
-    def __init__(self, game: ScheduleGame) -> None:
+    def __init__(self, rules: Rules) -> None:
+        """`rules` is in doubles."""
         super().__init__()
-        self.game = game
+        depths, firms = depths_of(rules.market), torch.arange(rules.firms, device=rules.device)
+        self.game = game = ScheduleGame(rules, depths, classes_of(rules))
+        self.by_firm = ScheduleGame(rules, depths, Classes(firms, firms))
+        self.tolerance = rules.tensor(default_tolerance(rules.market))
         shape = LENGTH, len(game.first_firm), game.rules.market.periods
         self.register_buffer("bids", game.weight.new_zeros(shape))
         # An empty place loses to any schedule.
@@ -50,38 +58,70 @@ class Shortlist(nn.Module):
         """Of any firm under each schedule, (schedules,) in dollars."""
         return self.game.gains(bids)[0].amax(1)
 
-    def search(self, generations: int, source: Source) -> tuple[Tensor, Tensor]:
-        """The best schedule's bids, and whether it runs a project, both (firms, steps)."""
-        game, rules = self.game, self.game.rules
+    def search(self, generations: int, moves: int, source: Source) -> tuple[Tensor, Tensor]:
+        """The best schedule's bids, and whether it runs a project, both (firms, steps).
+
+        It warns if that schedule is no equilibrium.
+        """
+        game = self.by_firm
         for _ in range(generations):
-            self._evolve(self.largest_gain, source)
-        bids = self._best()
+            self._evolve(source)
+        bids = self._best()[:, self.game.member]
         gains, projects = game.gains(bids)
 
-        balanced = self._best_trades(bids, projects[0], generations, source)
+        balanced = game.balance(bids, projects)
         price = game.prices(balanced)
         wrong = ((game.prices(bids) - price).abs() > PRICE_ERROR * price).any()
-        # Far from an equilibrium no price is right, and the certificate will say so.
-        near = gains.max() < NEAR * rules.top * rules.usable.sum()
-        return game.on_each_step(balanced.where(wrong & near, bids)[0], projects[0])
+        moved, moved_gains = self._move_projects(balanced, projects, moves)
+        # Far from an equilibrium no price is right, and the smaller gain is all that counts.
+        near = moved_gains.max() < self.tolerance.sum()
+        closer = self._worst(gains) > self._worst(moved_gains).clamp(min=1)
+        bids = moved.where((wrong & near) | closer, bids)
 
-    def _best_trades(
-        self, bids: Tensor, projects: Tensor, generations: int, source: Source
-    ) -> Tensor:
-        """The schedule nearest to `bids` in which no firm gains by changing only its trades."""
-        trading = self.game.holding(projects)
+        gains, projects = game.gains(bids)
+        self._warn_if_over_tolerance(gains[0])
+        return game.on_each_step(bids[0], projects[0])
 
-        def score(tried: Tensor) -> Tensor:
-            distance = (trading.depth / 2 * (tried - bids) ** 2).sum((1, 2))
-            return trading.gains(tried)[0].sum(1) + ANCHOR * distance
+    def _move_projects(self, bids: Tensor, projects: Tensor, moves: int) -> tuple[Tensor, Tensor]:
+        """Take the best change of projects, so many times. Returns the bids and their gains.
 
-        self.bids.copy_(bids)
-        self.gains.copy_(score(bids))
-        for _ in range(generations):
-            self._evolve(score, source)
-        return self._best()
+        In a change the 1, 2, 4, ... firms that gain most each add a project in one period, or each
+        drop one. The trades are then balanced again.
+        """
+        game, market = self.by_firm, self.game.rules.market
+        in_period = torch.eye(market.periods, dtype=torch.long, device=bids.device)
+        changes = torch.cat([in_period, -in_period])[:, None, None]
+        movers = 2 ** torch.arange(len(market.firms).bit_length(), device=bids.device)[:, None]
+        gains, _ = game.gains(bids)
+        for _ in range(moves):
+            rank = (gains / self.tolerance).argsort(descending=True, stable=True).argsort()
+            changed = projects + changes.where((rank < movers)[..., None], 0).flatten(0, 1)
+            projects = torch.cat([projects, changed.clamp(0, market.steps_per_period)])
+            bids = game.balance(bids, projects)
+            gains, _ = game.gains(bids)
+            worst = self._worst(gains)
+            worst[:1] -= TIE
+            best = worst.argmin(0, keepdim=True)
+            bids, projects, gains = (each.index_select(0, best) for each in (bids, projects, gains))
+        return bids, gains
 
-    def _evolve(self, score: Callable[[Tensor], Tensor], source: Source) -> None:
+    def _worst(self, gains: Tensor) -> Tensor:
+        """The largest gain of each schedule, in its firm's tolerances: (schedules,)."""
+        return (gains / self.tolerance).amax(1)
+
+    def _warn_if_over_tolerance(self, gains: Tensor) -> None:
+        if gains.is_meta or (gains <= self.tolerance).all():  # a meta tensor has no values to ask
+            return
+        firm = int((gains / self.tolerance).argmax())
+        warnings.warn(
+            f"No equilibrium was found: {self.game.rules.market.names[firm]} could gain about "
+            f"${gains[firm]:,.2f} by deviating, and its tolerance is ${self.tolerance[firm]:,.2f}. "
+            "With whole projects an auction may have none in pure strategies. Check the result "
+            "with certify, or give smaller projects or a requirement_volatility.",
+            stacklevel=2,
+        )
+
+    def _evolve(self, source: Source) -> None:
         """One generation of differential evolution: each schedule meets a challenger.
 
         The challenger moves towards the best schedule, and along the difference of two others.
@@ -94,7 +134,7 @@ class Shortlist(nn.Module):
         of_the_price = self._jitter(1, periods, source)  # which changes no trade
         of_each_bid = self._jitter(classes, periods, source)
         challengers = (self.bids + stride * direction + of_the_price + of_each_bid).relu()
-        gains = score(challengers)
+        gains = self.largest_gain(challengers)
         self._replace(gains < self.gains, challengers, gains)
 
     def _best(self) -> Tensor:

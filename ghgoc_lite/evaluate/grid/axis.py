@@ -1,11 +1,11 @@
 """One axis of a grid, and how to read a table between its nodes."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...model.noise import normal_excess
 from ...model.rules import Rules
 
 FAR_TAIL = 10  # standard deviations, past which a normal tail is zero to rounding
@@ -67,9 +67,3 @@ def average_over_normal(table: Tensor, axis: Axis, spread: float) -> Tensor:
     from_kink_to_node = excess.unfold(0, axis.size, 1).flip(0)  # (inner nodes, nodes)
     change_of_slope = table.diff(n=2) / axis.spacing
     return table + spread * (change_of_slope @ from_kink_to_node)
-
-
-def normal_excess(z: Tensor) -> Tensor:
-    """E max(Z - z, 0), for a standard normal Z."""
-    density = (-z * z / 2).exp() / math.sqrt(2 * math.pi)
-    return density - z * torch.special.ndtr(-z)
