@@ -41,6 +41,7 @@ _HOMES = {  # each public name, and the module that defines it
     "simulate": "results",
     "sweep": "runs.sweeps",
     "train": "runs.training",
+    "write_tables": "files.workbook",
 }
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
@@ -52,6 +53,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from .evaluate.grid.reference import reference_equilibrium as reference_equilibrium
     from .files.firm_table import read_firms as read_firms
     from .files.project_table import read_projects as read_projects
+    from .files.workbook import write_tables as write_tables
     from .futures import CompetitiveResult as CompetitiveResult
     from .futures import competitive as competitive
     from .learn.nash_dqn import PaperSettings as PaperSettings

@@ -50,8 +50,7 @@ class Comparison(dict[str, CompetitiveResult]):
         check_workbook(path, rows, overwrite)
         books = {rule: result._sheets() for rule, result in self.items()}
         titles = dict.fromkeys(title for sheets in books.values() for title in sheets)
-        who_pays = self.pnl.reset_index(allow_duplicates=True)
-        sheets = {"Summary": self.summary().reset_index(), "Who pays": who_pays}
+        sheets = {"Summary": self.summary(), "Who pays": self.pnl}
         sheets |= {title: stack("rule", books, title) for title in titles}
         write_tables(path, with_notes(sheets), overwrite)
 

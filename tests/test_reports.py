@@ -198,6 +198,6 @@ def test_a_workbook_that_excel_could_not_open_is_refused(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="answer.csv.*ends in .xlsx"):
         competitive(MARKET).to_excel(tmp_path / "answer.csv")
     monkeypatch.setattr("ghgoc_lite.files.workbook.MAX_ROWS", 3)
-    with pytest.raises(ValueError, match="has 4 rows.*to_csv"):
+    with pytest.raises(ValueError, match="has 4 rows.*write_tables"):
         competitive(MARKET).to_excel(tmp_path / "answer.xlsx")
     assert not list(tmp_path.iterdir())

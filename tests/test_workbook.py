@@ -84,3 +84,19 @@ def test_a_control_character_in_a_name_is_spelled_out_in_a_valid_svg():
     plt.close(figure)
     assert ElementTree.fromstring(svg.getvalue()).tag.endswith("svg")
     assert figure.axes[0].get_legend().texts[0].get_text() == r"Mill\x07\x00\uffff"
+
+
+def test_any_table_is_written_with_its_labels_as_text(tmp_path):
+    pnl = result("=1+1").pnl.to_frame()
+    oc.write_tables(tmp_path / "own.xlsx", {"Named": pnl, 2026: pnl.reset_index()})
+    book = openpyxl.load_workbook(tmp_path / "own.xlsx")
+    assert book.sheetnames == ["Named", "2026"]
+    for sheet in book:
+        assert list(sheet.values) == [("firm", "pnl"), ("=1+1", pnl["pnl"].item())]
+        assert sheet["A2"].data_type == "s"
+
+
+@pytest.mark.parametrize("tables", [{}, pd.DataFrame({"a": [1]}), {"a": pd.Series([1])}])
+def test_only_a_dict_of_tables_is_written(tmp_path, tables):
+    with pytest.raises(ValueError, match="give a dict of titles and DataFrames"):
+        oc.write_tables(tmp_path / "own.xlsx", tables)

@@ -39,20 +39,27 @@ def check_workbook(path: storage.Location, rows: int, overwrite: bool = False) -
         )
     if rows > MAX_ROWS:
         raise ValueError(
-            f"The ledger has {rows:,} rows, and an Excel sheet holds {MAX_ROWS:,}: use "
-            "ledger().to_csv(path), or fewer firms or periods."
+            f"A table has {rows:,} rows, and an Excel sheet holds {MAX_ROWS:,}: give write_tables "
+            "its parts, such as each year of ledger(), or use fewer firms or periods."
         )
 
 
 def write_tables(
     path: storage.Location, tables: Mapping[str, pd.DataFrame], overwrite: bool = False
 ) -> None:
-    """Write a sheet for each table, under its header and without its index.
+    """Write a workbook in which text stays text. With pandas' writers, "=1+1" becomes a formula.
 
-    Unless `overwrite` is set, the only file that is replaced is one just as this function left it.
+    Args:
+        path: A name that ends in .xlsx.
+        tables: A table for each sheet's title. Its index is written only if that has a name.
+        overwrite: Replace any file, and not only one that is just as this function left it.
     """
     from openpyxl import Workbook
 
+    given = tables.values() if isinstance(tables, Mapping) else ()
+    if not given or not all(isinstance(table, pd.DataFrame) for table in given):
+        raise ValueError(f"tables is {tables!r:.80}: give a dict of titles and DataFrames.")
+    tables = {str(title): _with_labels(table) for title, table in tables.items()}
     check_workbook(path, max(map(len, tables.values())), overwrite)
     for title, table in tables.items():
         _check_text_fits(title, table)
@@ -64,6 +71,10 @@ def write_tables(
     archive = content.getvalue()[:-2]  # less the length of its empty comment
     check_workbook(path, 0, overwrite)  # a long ledger leaves time to save an edit
     storage.write_atomically(path, archive + _seal(archive))
+
+
+def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
+    return table.reset_index(allow_duplicates=True) if any(table.index.names) else table
 
 
 def _seal(archive: bytes) -> bytes:
