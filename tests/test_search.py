@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from games import constant
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from open_loop import Timetables, perturbed_optimum, random_market, reacting_rival
@@ -178,12 +178,15 @@ def test_the_true_gain_lies_between_the_gain_and_the_upper_estimate(kind, seed):
     assert row["gain"] - 3 * row["standard_error"] <= truth * (1 + TREE_ERROR)
     assert row["upper"] + 3 * row["upper_standard_error"] >= truth
     assert 0.95 * truth < row["gain"] <= row["upper"]
-    if kind != "auction with emissions":  # where the charge cannot foresee the rival's next bid
+    if "emissions" not in kind:
+        assert row["upper"] < 1.15 * truth
+    elif "bridge" in kind:  # in an auction the charge cannot foresee the rival's next bid
         assert row["upper"] - 2 * row["upper_standard_error"] < 1.15 * truth
 
 
 @settings(derandomize=True, deadline=None, max_examples=20, phases=[Phase.generate])
 @given(st.integers(0, 2**32), st.sampled_from([0, 0.01]), st.sampled_from([1.2, 0.3, 0, 5]))
+@example(62, 0, 0.3)  # the passes find a tenth of what the grid's reply loses
 def test_the_upper_estimate_is_never_below_the_exact_gain(seed, volatility, tolerances_lost):
     draw = np.random.default_rng(seed)
     market = random_market(draw, volatility)

@@ -162,7 +162,9 @@ class Judge:
         else:  # nothing to foresee, but the grid's own loss may hide a better set of projects
             missed = search.allowance
             if self.rules.market.firms[problem.firm].project_size:
-                missed += min(problem.grid.coarseness(), gain.mean - by_grid.mean)
+                # A better reply shows that loss, but not if it only refines the grid's own.
+                seen = math.inf if by_grid.mean > negligible else gain.mean - by_grid.mean
+                missed += min(problem.grid.coarseness(), seen)
             upper = Estimate(gain.mean + missed, gain.error)
             self._share(problem, Searched(gain, upper), search.visited)
 
