@@ -35,6 +35,7 @@ AVERAGING = 0.06  # the share of the way that the policy moves to the fitted net
 ANCHORING = 0.1  # and that the anchor moves to the policy, in each round
 # A long reach from the anchor finds pure choices quickly. Mixed ones circle until it is below 1.
 REACH, LONGEST_REACH, REACH_SETTLES = 0.6, 4.0, 0.7
+ENTROPY, ENTROPY_ENDS = 0.05, 0.6  # its first weight, in stakes, and the share of training it lasts
 SCALING_ENDS = 0.6  # the share of training in which the inputs' scales follow the games
 SCALING_RATE, SCALING_SAMPLE = 0.3, 48  # at first they move so far, given so many states on a step
 MOST_BYTES = 1.5e9  # of tensors, so that the whole process stays under 2 GB
@@ -93,7 +94,7 @@ class Rollouts(nn.Module):
 
     columns = ("loss", "amount_loss", "choice_loss", "unsettled")
     block = 10  # rounds in a row of the history
-    nudges: Tensor  # (players, steps, choices, amounts)
+    widths: Tensor  # (players, steps, choices, amounts) each nudge, as a multiple of the least
 
     def __init__(
         self,
@@ -114,7 +115,7 @@ class Rollouts(nn.Module):
         self.fits = min(max(FITS * self.each * policy.steps // TRIALS, FITS), MOST_FITS)
         self.memory = Memory(referee, self.each)
         shape = policy.players, policy.steps, policy.choices, policy.amounts
-        self.register_buffer("nudges", referee.low.new_full(shape, FIRST_NUDGE))
+        self.register_buffer("widths", referee.low.new_ones(shape))
         averse = any(referee.game.aversions)
         self.utility = Utility(referee.aversion, policy) if averse else None
 
@@ -131,7 +132,7 @@ class Rollouts(nn.Module):
                 moves = self.referee.play_at_random(source)
                 self.actor.follow(torch.stack([move.state for move in moves]), share=1)
             trials = self.memory.add(self.measure(progress, source), iteration)
-            self.nudges *= losses.widening(trials, self.actor.choices, self.actor.amounts)
+            self.widths *= losses.widening(trials, self.actor.choices, self.actor.amounts)
         found = self.fit(trials, iteration, source)
         # A lone player has no rival to circle with, so nothing need hold its choices back.
         soft_update(self.anchor, self.actor.network, ANCHORING if self.actor.players > 1 else 1)
@@ -141,8 +142,8 @@ class Rollouts(nn.Module):
     def measure(self, progress: float, source: Source) -> Trials:
         """This round's trials. Early in training, the inputs' scales follow their states."""
         least = FIRST_NUDGE * (LAST_NUDGE / FIRST_NUDGE) ** progress
-        self.nudges.clamp_(least, WIDEST_NUDGE)
-        trials, returns = Tree(self.referee, self.actor, self.each, source).grow(self.nudges, least)
+        nudges = least * self.widths.clamp_(1, WIDEST_NUDGE / least)
+        trials, returns = Tree(self.referee, self.actor, self.each, source).grow(nudges, least)
         if self.utility:
             trials = self.utility(self.actor, trials, returns)
         if progress < SCALING_ENDS:
@@ -156,10 +157,14 @@ class Rollouts(nn.Module):
         policy, targets = self.actor, losses.find_targets(trials, self.actor.amounts)
         step = policy.clock.repeat_interleave(trials.above.shape[2])
         state = trials.state.flatten(1, 2)
-        anchored = losses.log_chance(policy.heads(step, state, self.anchor), targets.choice)
+        anchor = policy.heads(step, state, self.anchor)
+        anchored = losses.log_chance(anchor, targets.choice)
         # Each player's losses are measured in its own stake, so that dollars of any size will do.
         stake = (trials.above.abs() + trials.below.abs()).mean((1, 2)) + losses.TINY
-        reach = self.reach(iteration / self.rounds)
+        progress = iteration / self.rounds
+        weight = ENTROPY * stake[:, None] * max(1 - progress / ENTROPY_ENDS, 0)
+        log_odds = anchored - losses.log_chance(anchor, trials.played.flatten(1))
+        targets, reach = losses.add_entropy(targets, log_odds, weight), self.reach(progress)
         reported = []
         for number in range(iteration * self.fits, (iteration + 1) * self.fits):
             some = (source.uniform(self.settings.batch) * len(step)).long()

@@ -12,6 +12,7 @@ from .policy import CUT, Heads
 TINY = 1e-20  # dollars: an amount that has no effect still needs a curvature to divide by
 LONGEST_STEP = 100  # a Newton step past this shows that the curvature was never measured
 CLARITY, WIDENING_RATE = 0.65, 0.3  # at which a nudge rests, and how fast it goes there
+LARGEST_LOG_ODDS = 6.0  # past them a choice is as good as certain, and earns no more for entropy
 STANDARD_ERRORS = 3  # by which a deviation must pay before it counts against the policy
 
 
@@ -88,6 +89,16 @@ def widening(trials: Trials, choices: int, amounts: int) -> Tensor:
 def log_chance(heads: Heads, choice: Tensor) -> Tensor:
     """The logarithm of the softmax, at each trial's choice, (players, trials)."""
     return heads.logits.log_softmax(1).gather(1, choice[:, None])[:, 0]
+
+
+def add_entropy(targets: Targets, log_odds: Tensor, weight: Tensor) -> Targets:
+    """Favour the rarer of two choices, so that close calls stay mixed: (10.11).
+
+    Otherwise one hardens early, and its sequel is learned so much better than its rival's that it
+    goes on looking best. `log_odds` are those of the trial's choice against its parent's.
+    """
+    bonus = -weight * log_odds.clamp(-LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)
+    return targets._replace(advantage=targets.advantage + bonus)
 
 
 def amount_loss(heads: Heads, targets: Targets) -> Tensor:
