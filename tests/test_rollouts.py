@@ -189,9 +189,17 @@ def test_a_nudge_widens_only_where_jumps_hide_the_fall_of_the_payoff():
     learner = Rollouts(Referee(game), QUICK, source)
     for number in range(QUICK.iterations):
         learner.iterate(number, source)
-    smooth, rough = learner.nudges.flatten().tolist()
+    smooth, rough = learner.widths.flatten().tolist()
     assert rough > 5 * smooth
     assert first_amounts(game, learner.policy) == pytest.approx([0.3, 0.3], abs=0.02)
+
+
+def test_with_entropy_a_choice_rests_at_the_log_odds_of_its_advantage_over_the_weight():
+    nothing, advantage = torch.zeros(1, 3), torch.tensor([[0.2, 0.2, 9.0]])
+    targets = losses.Targets(nothing, nothing, nothing, nothing, advantage)
+    log_odds, weight = torch.tensor([[2.0, -1, 500]]), torch.tensor([[0.1]])
+    found = losses.add_entropy(targets, log_odds, weight).advantage
+    assert found[0].tolist() == pytest.approx([0, 0.3, 8.4], abs=1e-6)
 
 
 def test_a_large_game_takes_more_rounds_unless_it_is_told_how_many():
