@@ -31,7 +31,7 @@ from .recording import record
 NAME = "solvers.csv"
 SEEDS = 0, 1, 2
 ROUNDS = 40  # as many as the default plays in an auction
-LEARNED_ITERATIONS, PAPER_ITERATIONS = 1_500, 2_000  # which take about as long as rollouts
+LEARNED_ITERATIONS, PAPER_ITERATIONS = 1_500, 2_000  # fewer than their defaults, to save time
 PATHS, EFFORT = 512, 0.1  # of each certificate
 REPLIERS = "grid", "learner", "search"
 auction = partial(oc.Market, steps_per_period=12, periods=1, pricing="clearing")
