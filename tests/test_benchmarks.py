@@ -57,7 +57,7 @@ def cap_fields(patch, kind, most):
     def shrink_and_check(record):
         for field in most.keys() & vars(record):
             value, limit = vars(record)[field], most[field]
-            vars(record)[field] = value[:limit] if field == "firms" else min(value, limit)
+            vars(record)[field] = value[:limit] if field == "firms" else min(value or limit, limit)
         check(record)
 
     patch.setattr(kind, "__post_init__", shrink_and_check)
