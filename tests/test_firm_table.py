@@ -50,6 +50,10 @@ SAVED = {
     "separate accents": CLEAN.replace("é", "e\u0301"),
     "headers as words": " NAME,Requirement (t CO2e),Project size,Project-Cost ($)\n" + BODY,
     "title": "sep=,\nCovered firms; 2026, draft\n\n" + CLEAN,
+    "title like a header": "Facility:,All,Year:,FY2026\n" + CLEAN,
+    "wrapped headers": SEMICOLONS.replace("requirement", '"Requirement\n(t CO2e)"')
+    + BODY.replace(",", ";"),
+    "ruled line": CLEAN + "-,-,-,-\n",
     "units row": HEADER + ",tCO2e,t,$\n" + BODY,
     "empty rows": CLEAN.replace("\n", "\n,,,\n  \n"),
     "footnote": CLEAN + "\nSource: invented, for this test\n",
@@ -142,8 +146,8 @@ def test_an_unread_column_can_be_claimed_or_set_aside():
         ((6500, 4000, 2500), [2]),
         ((4000, 6500, 2500), [3]),
         ((4000, 2500, 6501), [4]),  # a total of figures that were rounded
-        ((40, 25, 65, 7, 11, 18, 3), [4]),
-        ((3, 65, 40, 25, 18, 7, 11), [6]),
+        ((40, 25, 65, 7, 11, 18, 3), [4, 7]),
+        ((3, 65, 40, 25, 18, 7, 11), [3, 6]),
     ],
 )
 def test_a_row_of_any_name_that_is_the_sum_of_others_is_read_with_a_warning(amounts, rows):
@@ -157,18 +161,37 @@ def test_a_row_of_any_name_that_is_the_sum_of_others_is_read_with_a_warning(amou
     ("tail", "message"),
     [
         ("Canada,1298950,0,0", "Row 5, 'Canada', owes the sum of other rows"),
-        ("Total for Canada,1250000,0,0", "Row 5, 'Total for Canada', is near the sum"),
-        (",1250000,0,0", "Row 5, '', is near the sum"),
-        ("Total,1298950,,\nSites,3,0,0", "Row 6, 'Sites', lies below the last total"),
+        ("Total for Canada,1250000,0,0", "Row 5, 'Total for Canada', is read as a firm"),
+        ("Groupe Total,950,0,0", "Row 5, 'Groupe Total', is read as a firm"),
+        (",1250000,0,0", "Row 5, column name: the name is missing"),
+        ("Total,1298950,,\nSites,3,0,0", "Row 6, 'Sites', lies below the last total.*rows="),
+        ("Total,1298950,,\nTotal Oil,9000,0,0", "Row 6, 'Total Oil', lies below the last total"),
     ],
 )
-def test_a_row_that_could_be_a_firm_or_not_is_refused_until_rows_decide(tail, message):
-    with pytest.raises(ValueError, match=f"{message}.*rows="):
-        read(CLEAN + tail)
-    assert read(CLEAN + tail, rows=(1, 4)) == FIRMS
+def test_a_row_that_could_be_a_firm_is_read_with_a_warning_unless_rows_leave_it_out(tail, message):
     with pytest.warns(UserWarning) as caught:
-        assert len(read(CLEAN + tail, rows=(1, 6))) == 4
-    assert any(re.match(f"{message}.*read as a firm", str(each.message)) for each in caught)
+        firms = read(CLEAN + tail)
+    assert firms[:3] == FIRMS and len(firms) == 4
+    assert any(re.match(message, str(each.message)) for each in caught)
+    assert read(CLEAN + tail, rows=(1, 4)) == FIRMS
+
+
+@pytest.mark.parametrize(
+    ("rows", "amounts"),
+    [
+        ("A,40|Groupe Total,7|Total,47", [40, 7]),
+        ("A,0|Groupe Total,0|B,5", [0, 0, 5]),
+        ("Number of the Beast Brewing,7|Groupe Total,7", [7, 7]),
+        ("A,40|B,25|Total East,65|C,7|Total Oil,11|Total West,18", [40, 25, 7, 11]),
+        ("East Total,65|A,40|B,25|West Total,18|C,7|D,11", [40, 25, 7, 11]),
+        ("A,40|B,25|East Total,65|C,7|West Total,7|Grand Total,72", [40, 25, 7]),
+        ("A,40|B,25|East Total,65|Groupe Total,18|C,7|D,11|West Total,36", [40, 25, 18, 7, 11]),
+    ],
+)
+def test_firms_and_totals_with_like_names_are_told_apart_by_their_sums(rows, amounts):
+    with pytest.warns(UserWarning):
+        firms = read("name,requirement\n" + rows.replace("|", "\n"))
+    assert [firm.requirement for firm in firms] == amounts
 
 
 def test_a_total_that_was_sorted_in_among_the_firms_is_skipped():
@@ -258,7 +281,7 @@ REFUSED = [
     (HEADER + "Mill,-5,2,100", "Row 2, column requirement: the value is -5"),
     (HEADER + "Mill,1e999,2,100", "Row 2, column requirement: the value is inf"),
     (HEADER + "Mill,,,\n" + BODY, "Row 2, column requirement: the cell is empty"),
-    (CLEAN + "#REF!,#REF!,#REF!,#REF!", "Row 5, column requirement: '#REF!' is not a number"),
+    (CLEAN + "Mill,#REF!,#REF!,#REF!", "Row 5, column requirement: '#REF!' is not a number"),
     (CLEAN + "Mill,,,", "Row 5, column requirement: the cell is empty.*rows="),
     (CLEAN + "Compiled by the ministry", "Row 5, column requirement: the cell is empty.*rows="),
     (CLEAN + "Subtotal,1298950,,\nMill,,,", "Row 6, column requirement: the cell is empty"),
@@ -312,6 +335,8 @@ def test_a_gap_in_a_dataframe_is_reported_by_its_label():
         (CLEAN + "DELTA,7,0,0", 4, "Row 5, 'DELTA', repeats a name.* owed as well.*read_projects"),
         (CLEAN + "Mill,7,,", 4, "Row 5, column project_.*: the empty cell is read as 0"),
         (CLEAN + ",25,2,100", 4, "Row 5, column name: the name is missing"),
+        (CLEAN + "#REF!,#REF!,#REF!,#REF!", 3, "Row 5, '#REF!', has no numbers, and is left out"),
+        (CLEAN.replace("project_size", "Project size ($)"), 3, r"whose unit is not '\$'"),
         (CLEAN + "#N/A,1,1,1", 4, "Row 5, column name: the name is missing"),
         ("In thousands\n" + CLEAN, 3, "Row 1 says 'thousands'"),
         (HEADER.strip() + ",opening_stock\nA,1,1,1,", 1, "Row 2, column opening_stock.* as 0"),

@@ -65,7 +65,16 @@ ANY_FORMAT = pytest.mark.parametrize("save", [xlsx, ods, csv, frame])
 
 
 @ANY_WORKBOOK
-def test_a_hidden_sheet_is_read_only_when_it_is_named(save):
+def test_a_sheet_that_is_hidden_or_passed_over_gets_a_warning(save):
+    with pytest.warns(UserWarning, match="'draft' is read, though it is hidden.*sheet="):
+        assert read_firms(save(cover=[["Report"]], draft=PLAIN)) == FIRMS
+    with pytest.warns(UserWarning, match=r"'firms' is read, though \['firms', 'sites'\].*sheet="):
+        assert read_firms(save(sites=[["Facility", 2026], ["A", 1]], firms=PLAIN)) == FIRMS
+    assert read_firms(save(cover=[["Name", "Jo", "Year", 2026]], firms=PLAIN)) == FIRMS
+
+
+@ANY_WORKBOOK
+def test_a_hidden_sheet_beside_a_visible_table_is_read_only_when_it_is_named(save):
     draft = [["name", "requirement", "project_size", "project_cost"], ["Old", 1, 2, 3]]
     assert read_firms(save(draft=draft, firms=PLAIN)) == FIRMS
     assert read_firms(save(draft=draft, firms=PLAIN), sheet="draft") == (Firm(1, 2, 3, "Old"),)
@@ -109,10 +118,42 @@ def test_years_under_a_word_for_what_is_owed_are_requirements(words):
     assert mill.requirement == (1, 2)
 
 
-@pytest.mark.parametrize("title", ["Covered firms", "Firms,draft\n", "Status:,draft", ",Year,"])
+@pytest.mark.parametrize("title", ["Covered firms", "Requirement 2026", ",Year,", ",t,t"])
 def test_a_title_above_years_is_no_heading_of_theirs(title):
     firms = read_firms(io.StringIO(f"{title}\nname,2026,2027\nMill,1,2"))
     assert firms == (Firm((1, 2), name="Mill"),)
+
+
+@pytest.mark.parametrize(
+    "above", [",Forecast,", ",Tonnes owed,", ",,Draft", "Firms,draft\n", "Status:,draft"]
+)
+def test_years_under_words_that_name_no_field_are_requirements_with_a_warning(above):
+    with pytest.warns(UserWarning, match="years under '.*' are read as requirements.*columns="):
+        firms = read_firms(io.StringIO(f"{above}\nname,2026,2027\nMill,1,2"))
+    assert firms == (Firm((1, 2), name="Mill"),)
+
+
+def test_naming_the_words_above_years_ends_the_doubt():
+    content = io.StringIO(",Forecast,\nname,2026,2027\nMill,1,2")
+    assert read_firms(content, {"requirement": "Forecast"}) == (Firm((1, 2), name="Mill"),)
+
+
+@pytest.mark.parametrize("above", [",Free credits,\n,t,t", ",Opening stock,", ",Free allocation,"])
+def test_years_under_words_for_something_else_are_refused(above):
+    with pytest.raises(ValueError, match="no column 'requirement'.*columns="):
+        read_firms(io.StringIO(f"{above}\nname,2026,2027\nMill,1,2"))
+
+
+def test_one_year_can_be_chosen_or_set_aside():
+    content, mill = "name,2026,2027\nMill,1,2", (Firm(2, name="Mill"),)
+    assert read_firms(io.StringIO(content), {"2026": None}) == mill
+    columns = {"requirement": "2027", "Allocation 2026": None}
+    assert read_firms(io.StringIO(",Allocation,Allocation\n" + content), columns) == mill
+
+
+def test_a_lone_year_under_the_header_could_be_a_nameless_firm():
+    with pytest.warns(UserWarning, match="Row 2 is read as a year"):
+        assert read_firms(csv([PLAIN[0], [None, 2026], *PLAIN[1:]])) == FIRMS
 
 
 @ANY_FORMAT
@@ -130,6 +171,13 @@ def test_a_percentage_is_not_tonnes(save):
     rows = [["name", "requirement", "requirement_volatility"], ["Mill", 25, "10%"]]
     with pytest.raises(ValueError, match="column requirement_volatility: '10%' is not a number"):
         read_firms(save(firms=rows))
+
+
+@pytest.mark.parametrize(("value", "number_format"), [(0, "0%"), (3, "0_%")])
+def test_a_zero_percent_and_a_padded_number_are_plain_numbers(value, number_format):
+    document = openpyxl.load_workbook(xlsx(firms=[PLAIN[0], ["Mill", value]]))
+    document["firms"]["B2"].number_format = number_format
+    assert read_firms(saved(document)) == (Firm(value, name="Mill"),)
 
 
 def test_a_percentage_that_lost_its_format_gets_a_warning():
@@ -175,6 +223,14 @@ def test_a_row_that_is_all_formulas_is_no_note():
         read_firms(xlsx(firms=[*PLAIN, ['="Farm"', "=4+4"]]))
 
 
+def test_a_formula_without_its_result_is_refused_though_nothing_asks_to_calculate_it():
+    document = openpyxl.load_workbook(xlsx(firms=[*PLAIN, ['="Farm"', "=4+4"]]))
+    document.calculation.fullCalcOnLoad = False
+    with pytest.raises(ValueError, match="Row 4, column name: a formula"):
+        read_firms(saved(document))
+    assert read_firms(with_results(saved(document), 0))[2].requirement == 0
+
+
 UNITS = ["short tons", "ktCO2eq", "MMTCO2e", "Gg", "1000 t", "1,000 tonnes", "'000 t", "MtCO₂e"]
 UNITS += [
     "Tg CO2 Eq.",
@@ -185,6 +241,7 @@ UNITS += [
     "million metric tons",
     "kilotonnes",
 ]
+UNITS += ["ktonnes", "Mtpa", "tonnes x 1000", "1000s", "Mio. t", "tonnes of carbon", "$M", "k$"]
 
 
 @pytest.mark.parametrize("unit", UNITS)
@@ -193,7 +250,10 @@ def test_another_unit_in_a_title_gets_a_warning(unit):
         assert read_firms(csv([[f"CO2 emissions in {unit}", None], *PLAIN])) == FIRMS
 
 
-@pytest.mark.parametrize("title", ["In metric tons CO2e", "Mt Isa, MT", "Over 25,000 t a year"])
+@pytest.mark.parametrize(
+    "title",
+    ["In metric tons CO2e", "Mt Isa, MT", "Over 25,000 t a year", "Tonnes of carbon dioxide"],
+)
 def test_a_title_that_names_no_other_unit_gets_none(title):
     assert read_firms(csv([[title, None], *PLAIN])) == FIRMS
 
@@ -203,6 +263,20 @@ def test_another_unit_in_a_sheets_name_or_a_column_gets_a_warning():
         read_firms(xlsx(kt=PLAIN))
     with pytest.warns(UserWarning, match="column 'Unit' says 'kt'"):
         read_firms(io.StringIO("name,requirement,Unit\nMill,25,kt"))
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("name,requirement,Emission unit\nMill,25,Mt", {}),
+        ("name,requirement,\nMill,25,kt CO2e", {}),
+        ("name,requirement,(all in kt)\nMill,25,", {}),
+        ("name,requirement,Spread %\nMill,25,10", {"requirement_volatility": "Spread %"}),
+    ],
+)
+def test_another_unit_beside_the_numbers_or_their_header_gets_a_warning(content, columns):
+    with pytest.warns(UserWarning, match="says .* read as tonnes"):
+        read_firms(io.StringIO(content), columns)
 
 
 def test_the_sample_is_read_as_downloaded_and_after_an_edit():

@@ -112,6 +112,33 @@ def test_projects_come_before_a_column_that_happens_to_be_called_capacity():
     assert read(content, {"project_size": "capacity"}) == (Firm(25, 2, 100, "Mill"),)
 
 
+def test_a_column_of_the_pair_that_is_not_read_may_hold_anything():
+    content = "name,year,requirement,project_size,project_cost,capacity\n"
+    content += "Mill,2025,10,2,100,large\nMill,2026,20,2,100,larger"
+    assert read(content) == (Firm((10, 20), 2, 100, "Mill"),)
+
+
+@pytest.mark.parametrize(
+    ("rows", "amounts"),
+    [
+        ("Mill,1990,10\n,2005,7\nKiln,1975,4", [10, 7, 4]),  # no name is merged down these years
+        ("Mill,2025,10\nMill,2025,7", [10, 7]),
+        (
+            "A,2025,0\nA,2026,5\nB,2025,0\nB,2026,9\nTotal Oil,2025,0\nTotal Oil,2026,4",
+            [(0, 5), (0, 9), (0, 4)],
+        ),
+    ],
+)
+def test_a_column_of_years_neither_joins_nor_drops_a_doubtful_firm(rows, amounts):
+    with pytest.warns(UserWarning):
+        assert [firm.requirement for firm in read(LONG + rows)] == amounts
+
+
+def test_a_header_that_pandas_calls_unnamed_can_be_named_so():
+    frame = pd.read_csv(io.StringIO(",requirement\nMill,25"))
+    assert read_firms(frame, {"name": "Unnamed: 0"}) == (Firm(25, name="Mill"),)
+
+
 REFUSED = [
     (LONG + "Mill,2025,1\nMill,2027,1", "from 2025 to 2027, and 2026 is missing"),
     ("name,requirement_2025,requirement_2027\nMill,1,1", "from 2025 to 2027"),

@@ -14,7 +14,7 @@ from ..model.market import Firm, Market
 from .finding import find_table
 from .headers import YEARLY
 from .quantities import readings
-from .spreadsheet import Source
+from .spreadsheet import ERROR, Source
 from .table import CHOOSE_ROWS, Table
 from .totals import doubt_sums, drop_totals
 
@@ -24,7 +24,6 @@ VOLATILITY = "requirement_volatility"
 LARGE_FIRM = 1_000  # tonnes owed, beside which a volatility below 1 is more likely a share
 OTHERS = (*YEARLY, *PROJECT, *CAPACITY, "opening_stock", VOLATILITY, "friction", "count", "year")
 FIELDS = {"name": ("facility", "firm"), **dict.fromkeys(OTHERS, ())}
-NO_NAME = r"|#(?:ERROR|N/A|NAME\?|(?:REF|VALUE|DIV/0|NUM|NULL)!)"  # or a formula's error
 NOT_BY_YEAR = "If rows are not years, pass columns={'year': None}."
 ONE_ROW = "Give a firm one row, and list its projects for read_projects."
 
@@ -65,8 +64,9 @@ def read_firms(
     Titles, notes, empty rows, other columns of text, and a "Total" that adds up are skipped. So is
     a footer with no amounts, under that total or an empty row. Any other row or column of numbers
     that is left out gets a warning, as do a unit such as "kt" and an empty name or optional cell.
-    Numbers are never rescaled. These are refused: a total that does not add up, a row that could
-    be either a firm or a total, a percentage, and a formula with no saved result.
+    So does a row that is read as a firm but may be none: it lies below the total, or is named like
+    a total, or is the sum of others. Numbers are never rescaled. These are refused: a "Total" that
+    does not add up, a percentage, and a formula with no saved result.
 
     A table holds at most 100,000 firms and 5,000,000 cells, in a file of at most 50,000,000 bytes.
 
@@ -77,9 +77,9 @@ def read_firms(
         decimal: "." or ",", which settles what "1,250" means. By default the table's other
             numbers settle it, and commas between cells count as evidence for ".".
         encoding: For text that is not UTF-8, UTF-16 or Windows-1252, or if names come out garbled.
-        sheet: The sheet's name, if it is hidden or more than one holds firms.
+        sheet: The sheet's name, if more than one holds firms. Visible sheets come before hidden.
         rows: The table's first row, which is its header, and its last, as a spreadsheet numbers
-            them: `(5, 300)`. A row among them that might be a total is read as a firm.
+            them: `(5, 300)`.
         steps_per_period: Used only with `capacity`. A firm runs at most one project a step, so a
             project's size is `capacity / steps_per_period`. **It must match the market's
             `steps_per_period`**: a market with half as many steps has half the capacity.
@@ -92,9 +92,9 @@ def read_firms(
         ValueError: Something is missing or ambiguous. The message gives the row and the column.
     """
     steps = checks.whole("steps_per_period", steps_per_period, 1, checks.MAX_STEPS)
-    table = find_table(source, FIELDS, columns, decimal, encoding, sheet, rows)
+    table = find_table(source, FIELDS, columns, decimal, encoding, sheet, rows, (PROJECT, CAPACITY))
     years, names = table.column("year").map(_year).astype(float), table.labels
-    merged = (names == "") & (years.diff().abs() > 0)
+    merged = (names == "") & (years.diff().abs() == 1)
     table.cells["name"] = names.mask(merged).ffill()  # a name that is merged down its years
     drop_totals(table, years)
     _join_years(table, years[table.cells.index])
@@ -123,7 +123,8 @@ def _join_years(table: Table, years: pd.Series) -> None:
     """Turn a row for each firm and year into a row for each firm, and a column for each year."""
     names = table.column("name")
     recurs = names.duplicated() & ((names != "") | bool((names == "").all()))
-    if "year" not in table.cells or not recurs.any():
+    one_year = (years == years.iloc[0]).all()
+    if "year" not in table.cells or one_year or not recurs.any():
         remark = "is of a later year, but each firm has only one row, which holds for every year."
         table.doubt(years > years.min(), f"{remark} {NOT_BY_YEAR}")
         return
@@ -175,11 +176,9 @@ def _schedules(table: Table, field: str) -> pd.Series:
 
 
 def _projects(table: Table) -> dict[str, pd.Series]:
-    """The pair of columns that describes projects: the user's choice, or else the more whole."""
-    present, named = set(table.cells.columns), set(table.headers.given)
-    pair = max(PROJECT, CAPACITY, key=lambda p: (bool(named & set(p)), len(present & set(p))))
-    if unread := sorted(present & {*PROJECT, *CAPACITY} - set(pair)):
-        table.doubts.append(f"Projects are read from {pair}, so these are not read: {unread}.")
+    """The pair of columns that describes projects."""
+    present = set(table.cells.columns)
+    pair = CAPACITY if present & set(CAPACITY) else PROJECT
     if len(missing := set(pair) - present) == 1:
         remedy = f" For firms with no projects, pass columns={dict.fromkeys(pair)}."
         raise ValueError(table.headers.no_column(table.titles, missing.pop()) + remedy)
@@ -189,7 +188,7 @@ def _projects(table: Table) -> dict[str, pd.Series]:
 
 def _names(table: Table) -> pd.Series:
     """Each row's name. Doubt one that is missing, or repeated."""
-    nameless = table.labels.str.fullmatch(NO_NAME)
+    nameless = table.labels.str.fullmatch(f"|{ERROR}")
     table.doubt(nameless, "the name is missing, so the firm is numbered.", "name")
     repeated = table.labels.str.casefold().duplicated() & ~nameless
     remark = "repeats a name, and is read as another firm, whose requirement is owed as well."

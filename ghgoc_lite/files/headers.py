@@ -1,19 +1,21 @@
 """Which rows of a grid are a header, and which field each of its columns holds."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from ..model import checks
 from ..model.labels import YEAR
-from .quantities import TONNES, UNITS, is_number
-from .spreadsheet import CALCULATE, UNCALCULATED, Cell, cleaned
+from .quantities import PLAIN_UNIT, TONNES, UNIT_CELL, UNITS, are_all, is_number
+from .spreadsheet import CALCULATE, UNCALCULATED, UNNAMED, Cell, cleaned
 
 YEARLY = ("requirement", "free_credits")
 YEAR_ALONE = rf"(?:fy)?({YEAR.pattern})"
+# Headings above a row of years. They are no synonyms: a column "Emissions" need not be owed.
 OVER_WHAT_IS_OWED = r"|year|(covered|verified|compliance)?(emissions|obligations?|owed)"
+OVER_WHAT_IS_GIVEN = r"(free)?(allocations?|grants?)|freeallowances"
 # A table's fields, each with other words for it. A header is a row that has the first two: the
 # label, which says whose row it is, and the amount that a total would add up.
 Fields = Mapping[str, tuple[str, ...]]
@@ -23,11 +25,12 @@ class Header(NamedTuple):
     first: int  # the number of its first row, and of its last
     last: int
     titles: list[Cell]
+    doubts: Sequence[str] = ()
 
 
 def key(title: object, field: str = "") -> str:
-    """A title without its case, its spacing and a unit in brackets that suits `field`."""
-    words = str(title).casefold().removesuffix(".0")
+    """A title without its case, its spacing and a unit in brackets that rescales no `field`."""
+    words = PLAIN_UNIT.sub("", str(title).casefold().removesuffix(".0"))
     words = re.sub(rf"[(\[](?:{UNITS.get(field, TONNES)})[)\]]", "", words)
     return re.sub(r"[\s_.:*-]", "", words).replace("/", "per")
 
@@ -46,7 +49,7 @@ class Headers:
             given = {str(field): title for title, field in given.items()}
         if not set(given) <= set(fields):
             raise ValueError(f"columns is {columns!r}: map some of {[*fields]} to your headers.")
-        named = {field: key(cleaned(title), field) for field, title in given.items()}
+        named = {f: key(UNNAMED.sub("", str(cleaned(title))), f) for f, title in given.items()}
         if len(set(named.values())) < len(given):
             raise ValueError(f"columns is {columns!r}, which gives one header to two: map both.")
         self.given = given
@@ -60,11 +63,13 @@ class Headers:
 
     def _matches(self, titles: list[Cell], field: str) -> list[tuple[str, int]]:
         """The name and position of a field's column, or of its columns by year, in their order."""
-        keys = [key(title, field) for title in titles]
-        year = r"\(?(?:fy|year)?(\d{1,4})\)?"
-        forms = ["{0}", "{0}{1}", "{1}{0}"] if field in YEARLY else ["{0}"]
-        patterns = [form.format(re.escape(s), year) for s in self.stems[field] for form in forms]
-        for pattern in [*patterns, YEAR_ALONE] if field == "requirement" else patterns:
+        year, patterns = r"\(?(?:fy|year)?(\d{1,4})\)?", []
+        for stem in map(re.escape, self.stems[field]):
+            patterns += [stem, stem + year, year + stem] if field in YEARLY else [stem]
+        if field == "requirement":
+            patterns.append(YEAR_ALONE)
+        keys = ["?" if key(title) in self.ignored else key(title, field) for title in titles]
+        for pattern in patterns:
             found = [(m, i) for i, each in enumerate(keys) if (m := re.fullmatch(pattern, each))]
             by_year = sorted((int(match[1]), i) for match, i in found if match.groups())
             if found:
@@ -75,18 +80,29 @@ class Headers:
         """The name and position of each column that holds a field."""
         return [match for field in self.stems for match in self._matches(titles, field)]
 
-    def places(self, titles: list[Cell]) -> dict[str, int]:
-        """The same, by name. A field that the user named must be there, and none twice."""
+    def places(self, titles: list[Cell], either: Sequence[tuple[str, ...]]) -> dict[str, int]:
+        """The same, by name. A field that the user named must be there, and none twice.
+
+        Of the groups of fields in `either`, one is read: the user's choice, or else the most whole.
+        """
         if UNCALCULATED in titles:
             raise ValueError(f"In the header, {CALCULATE}")
-        places: dict[str, int] = {}
-        for name, place in self.columns(titles):
-            if places.setdefault(name, place) != place:
-                raise ValueError(
-                    f"The header has more than one column {name!r}: rename or drop one."
-                )
-        if missing := self.given.keys() - {name.split()[0] for name in places}:
+        columns = self.columns(titles)
+        present = {name.split()[0] for name, _ in columns}
+        if missing := self.given.keys() - present:
             raise ValueError(self.no_column(titles, min(missing)))
+
+        def claim(group: tuple[str, ...]) -> tuple[bool, int]:
+            return any(field in self.given for field in group), len(present.intersection(group))
+
+        unread = {field for group in sorted(either, key=claim, reverse=True)[1:] for field in group}
+        places: dict[str, int] = {}
+        for name, place in columns:
+            if name not in unread and places.setdefault(name, place) != place:
+                raise ValueError(
+                    f"The header has more than one column {name!r}: rename or drop one, or name "
+                    "the heading above its years with columns=."
+                )
         return places
 
     def no_column(self, titles: list[Cell], field: str) -> str:
@@ -109,22 +125,26 @@ class Headers:
     def find(self, grid: pd.DataFrame) -> Iterator[Header]:
         """Each row that titles the label. A row of years makes one with the words above it."""
         empty, labels = [""] * grid.shape[1], self.stems[self.label]
-        rows = dict(zip(grid.index, grid.to_numpy(na_value="").tolist(), strict=True))
+        lines = zip(grid.index, grid.to_numpy(na_value="").tolist(), strict=True)
+        rows = {number: row for number, row in lines if not are_all(row, UNIT_CELL)}
         last, first_label = 0, None
         for before, number, after in zip([0, *rows], rows, [*rows, 0][1:], strict=False):
             above, row, below = rows.get(before, empty), rows[number], rows.get(after, empty)
             if number <= last or not any(key(cell) in labels for cell in row):
                 continue
             label = self._matches(row, self.label)[0][1]
-            if first_label not in (None, label) and any(map(is_number, row)):
+            has_numbers = any(map(is_number, row))
+            if has_numbers and first_label not in (None, label):
                 continue  # data, such as "Mill, Facility, 2026"
             years = [_is_year(cell) for cell in below if is_number(cell) or _is_year(cell)]
-            if years and all(years) and key(below[label]) in ("", "year", *labels):
-                header = Header(number, after, self._join(row, below, True))
+            is_over_years = years and all(years) and key(below[label]) in ("", "year", *labels)
+            if is_over_years and not has_numbers:
+                titles, doubts = self._join(row, below)
+                if len(years) == 1:
+                    doubts.append(f"Row {after} is read as a year, not as a nameless firm.")
+                header = Header(number, after, titles, doubts)
             elif any(map(_is_year, row)):
-                corner = str(above[label])  # where a title begins, or a line such as "Status:"
-                is_heading = not corner or (before == number - 1 and not corner.endswith(":"))
-                header = Header(number, number, self._join(above, row, is_heading))
+                header = Header(number, number, *self._join(above, row))
             else:
                 header = Header(number, number, row)
             header.titles[label] = row[label]
@@ -132,23 +152,33 @@ class Headers:
             if self.is_whole(header.titles):
                 last, first_label = header.last, label
 
-    def _join(self, upper: list[Cell], lower: list[Cell], is_heading: bool) -> list[Cell]:
-        """Words reach rightward over the years below them, as a merged cell does.
+    def _says_what(self, heading: Cell) -> bool:
+        """Whether the words above a year say what its column holds."""
+        fields = {name for name, _ in self.columns([heading]) if name in self.stems}
+        is_given = re.fullmatch(OVER_WHAT_IS_GIVEN, key(heading))
+        return bool(fields - {self.label, "year"} or is_given)
 
-        Those of a heading do so even if they name no field, so that the years under "Allocation"
-        are not taken for requirements.
-        """
+    def _join(self, upper: list[Cell], lower: list[Cell]) -> tuple[list[Cell], list[str]]:
+        """The titles, and any doubt. Words reach rightward over years, as a merged cell does."""
         titles: list[Cell] = []
-        reaching: Cell = ""
-        heads_years = False
-        for top, bottom in zip(upper, lower, strict=True):
-            if top != "":
-                reaching = top
-                is_other = not re.fullmatch(OVER_WHAT_IS_OWED, key(top))
-                heads_years = is_heading and _is_year(bottom) and is_other
-            title = f"{reaching} {bottom}"
-            if not _is_year(bottom):
+        unknown: dict[int, Cell] = {}  # words that begin above a year, and name no field
+        heading: Cell = ""
+        words = ["" if is_number(cell) else cell for cell in upper]
+        for place, (top, bottom) in enumerate(zip(words, lower, strict=True)):
+            heading = top or heading
+            is_named = key(bottom) in self.stems[self.amount]  # as by {"requirement": "2026"}
+            if is_named or not _is_year(bottom):
                 titles.append(bottom if self.columns([bottom]) else top or bottom)
+            elif heading and self._says_what(heading):
+                titles.append(f"{heading} {bottom}")
             else:
-                titles.append(title if heads_years or self.columns([title]) else bottom)
-        return titles
+                titles.append(bottom)
+                if not re.fullmatch(OVER_WHAT_IS_OWED, key(top)):
+                    unknown[place] = top
+        doubts = [
+            f"The years under {unknown[place]!r:.80} are read as requirements. If those words head "
+            "them, say what they are with columns=."
+            for _, place in self.columns(titles)
+            if place in unknown
+        ]
+        return titles, doubts

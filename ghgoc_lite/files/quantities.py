@@ -1,6 +1,7 @@
 """Numbers as people write them, with their units."""
 
 import re
+from collections.abc import Iterable
 
 from .spreadsheet import Cell
 
@@ -11,18 +12,24 @@ PER = r" ?(?:/|per|a) ?"
 A_YEAR = rf"(?:{PER}(?:year|yr|y|a))?"
 UNITS = {  # of each field that is not plainly in tonnes
     **dict.fromkeys(("requirement", "free_credits", "capacity"), TONNES + A_YEAR),
-    **dict.fromkeys(("project_cost", "friction"), DOLLARS),
+    "project_cost": DOLLARS,
+    "friction": f"{DOLLARS}|{TONNES}",
     **dict.fromkeys(("cost", "cost_per_tonne", "capital"), f"{DOLLARS}?(?:{PER}{TONNES}{A_YEAR})?"),
     "life": "years?",
 }
 UNIT_CELL = re.compile(rf"(?i)[(\[]?({'|'.join([TONNES, *UNITS.values()])}|-)[)\]]?")
+PLAIN_UNIT = re.compile(rf"(?i)[(\[]({TONNES}|{DOLLARS})[)\]]")  # in a header
 OTHER_UNIT = re.compile(
-    r"""(?ix) \b( thousands | [mb]illions | 000s | (kilo|mega|giga)[\ -]?(ton(ne)?|gram)s?
-    | (short|long|us|imperial)\ tons? | pounds | lbs | kt | mmt | (?<=in\ )(mt|kg) | (?-i:[GT]g|Gt)
-    | ([kgt]g|[kmg]t|mmt)[\ _-]?(of\ )?co[2₂]\w*
-    | (thousand|[mb]illion|(?<![\d,.])(?<!\d\ )(1[\ ,.]?)?000([\ ,.]?000)?|10\^?[36³⁶])
-      \ (of\ )?(metric\ )?(tonnes|tons|t|tco[2₂]\w*|credits|dollars) )\b
-    | ['’$]000\b | [(\[](mt|kg|%|\$\ ?[km]|[km]\$)[)\]] | \$\ ?(thousand|[mb]illion)"""
+    r"""(?imx) \b( (hundred|thousand|[mb]illion|1?,?000)s | milliers | mio | tsd | percent(?=\))
+    | (kilo|mega|giga)[\ -]?(ton(ne)?|gram)s? | [km](ton(ne)?s?|tpa) | kt | mmt | pounds | lbs
+    | (short|long|us|imperial)\ tons? | tons\ \(short | (?-i:[GT]g|Gt|tC|Mt(?!\.?\ [A-Z][a-z]))
+    | ([kgt]g|[kmg]t|mmt)[\ _-]?(of\ )?co[2₂]\w* | (?<=in\ )(mt|kg) | x\ ?1[\ ,.]?000
+    | (thousand|[mb]illion|[mb]n|m|1e[36]|10\^?[36³⁶]
+       | (?<![\d,.])(?<!\d\ )(1[\ ,.]?)?000([\ ,.]?000)?)
+      \ (of\ )?(metric\ )?(tonnes|tons|t|tco[2₂]\w*|credits|allowances|dollars)
+    | ton(ne)?s\ of\ carbon(?![\ -](dioxide|credit|offset)) )\b
+    | ['’$]000\b | [(\[](mt|kg|%)[)\]] | (?<=[a-z]\ )%$
+    | \b[km]\$ | \$\ ?(thousand|[mb]illion|[km]\b|[mb]n\b)"""
 )
 ANY_UNIT = re.compile(r"^[$€£] ?|( ?[$€£%]| [^\W\d]\S*)$")
 DASH = re.compile(r"[-–—−]")  # an accountant's zero
@@ -54,6 +61,11 @@ def meanings(cell: Cell, column: str) -> dict[str, float]:
     unit_last = re.sub(r"^([-−]?)\$ ?(.*[-\d]\.?) ?", r"\1\2$", signed)
     written = re.sub(rf"(?i) ?(?:{UNITS.get(column.split()[0], TONNES)})$", "", unit_last)
     return readings("0" if DASH.fullmatch(written) else written)
+
+
+def are_all(cells: Iterable[Cell], pattern: re.Pattern[str]) -> bool:
+    """Whether each cell is empty or fits the pattern."""
+    return all(cell == "" or pattern.fullmatch(str(cell)) for cell in cells)
 
 
 def is_number(cell: Cell) -> bool:

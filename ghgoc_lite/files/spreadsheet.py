@@ -12,8 +12,9 @@ import unicodedata
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
+from itertools import islice
 from numbers import Real
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import pandas as pd
 from charset_normalizer import from_bytes
@@ -25,10 +26,12 @@ MAX_UNPACKED_BYTES = 200_000_000  # of a workbook, in which a cell takes about 4
 
 ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 SEPARATORS = ",;\t|"
-HEADER_DEPTH, LONGEST_HEADER = 100, 10_000  # the lines, and their characters, that show a separator
+HEADER_DEPTH, HEADER_CHARACTERS = 100, 100_000  # how much of a text may show its separator
 ZIPPED_WORKBOOK, OLD_WORKBOOK = b"PK\3\4", b"\xd0\xcf\x11\xe0"  # how .xlsx or .ods, and .xls begin
 INVISIBLE = re.compile("[\0\u200b\ufeff]")  # what copying leaves behind
+UNNAMED = re.compile(r"Unnamed: \d\S*")  # pandas' word for a column with no header
 ESCAPED_SPACE = re.compile("(?i)_x000[9a-d]_")  # how Excel spells a tab or a line break
+ERROR = r"#(?:ERROR|N/A|NAME\?|(?:REF|VALUE|DIV/0|NUM|NULL)!)"  # a formula's
 UNCALCULATED = "#UNCALCULATED"  # stands for a formula that was saved without its result
 CALCULATE = "a formula was saved without its result: open the file in a spreadsheet, and save it."
 
@@ -37,16 +40,22 @@ Cell = str | float  # an empty cell is ""
 Book = Iterator[tuple[str, bool, Any]]  # each sheet's name, whether it is visible, and its rows
 
 
+class Grids(NamedTuple):
+    sheets: dict[str, pd.DataFrame]  # by name, which is "" outside a workbook
+    separator: str = ""  # if the source is text
+    hidden: tuple[str, ...] = ()  # the sheets that their author does not see
+
+
 def grids(
-    source: Source, encoding: str | None, sheet: str | None, likeness: Callable[[list[Cell]], Any]
-) -> tuple[dict[str, pd.DataFrame], str]:
-    """The visible sheets or the named one, by name, and the separator if `source` is text.
+    source: Source, encoding: str | None, sheet: str | None, likeness: Callable[[list[Any]], Any]
+) -> Grids:
+    """A grid for each sheet of `source`, or for the named one.
 
     A grid has the rows that hold something, numbered as their author sees them, and NaN where a row
     has no cell. Text is split at the separator that gives a row the most `likeness` to a header.
     """
     if isinstance(source, pd.DataFrame):
-        return {"": _frame(source)}, ""
+        return Grids({"": _frame(source)})
     if isinstance(source, str | os.PathLike):
         with open(os.path.expanduser(source), "rb") as file:
             return grids(file, encoding, sheet, likeness)
@@ -55,13 +64,19 @@ def grids(
     data = source.read(MAX_BYTES + 1)
     _check_size(len(data), MAX_BYTES, "bytes")
     if isinstance(data, bytes) and data.startswith((ZIPPED_WORKBOOK, OLD_WORKBOOK)):
-        return _sheets(data, sheet), ""
+        return _sheets(data, sheet)
     content = io.StringIO(data if isinstance(data, str) else _decode(data, encoding), newline=None)
     lines = [line.lstrip("\ufeff") for line in content]
-    top = [line[:LONGEST_HEADER].replace('"', "") for line in lines[:HEADER_DEPTH]] or [""]
-    mark = max(SEPARATORS, key=lambda mark: max(likeness([*line.split(mark)]) for line in top))
+    top = "".join(lines)[:HEADER_CHARACTERS]
+
+    def best_row(separator: str) -> Any:
+        rows = csv.reader(io.StringIO(top), delimiter=separator, skipinitialspace=True)
+        return max(map(likeness, [[], *islice(filter(any, rows), HEADER_DEPTH)]))
+
+    separator = max(SEPARATORS, key=best_row)
     # pandas pads short rows and forgives an open quote, and either can hide a misread.
-    return {"": _grid(csv.reader(lines, delimiter=mark, skipinitialspace=True, strict=True))}, mark
+    rows = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+    return Grids({"": _grid(rows)}, separator)
 
 
 def cleaned(value: Any) -> Cell:
@@ -96,10 +111,9 @@ def _frame(frame: pd.DataFrame) -> pd.DataFrame:
     _check_size(frame.size, MAX_CELLS, "cells")
     if any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    keys = [" ".join(map(str, key)) if isinstance(key, tuple) else key for key in frame.columns]
-    headers = [re.sub(r"Unnamed: \d\S*", "", str(key)) for key in keys]  # pandas' word for none
+    headers = [" ".join(map(str, key)) if isinstance(key, tuple) else key for key in frame.columns]
     values = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-    return _grid([headers, *values])
+    return _grid([[UNNAMED.sub("", str(header)) for header in headers], *values])
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
@@ -115,24 +129,26 @@ def _decode(data: bytes, encoding: str | None) -> str:
         ) from error
 
 
-def _sheets(data: bytes, sheet: str | None) -> dict[str, pd.DataFrame]:
-    names, found = [], {}
+def _sheets(data: bytes, sheet: str | None) -> Grids:
+    names, hidden, found = [], [], {}
     try:
         for name, visible, rows in _xls(data) if data.startswith(OLD_WORKBOOK) else _zipped(data):
             names.append(name)
-            if name == sheet or (visible and sheet is None):
+            if not visible and sheet is None:
+                hidden.append(name)
+            if sheet in (None, name):
                 found[name] = _grid(rows)
     except Exception as error:  # each library has errors of its own
         raise ValueError(f"The workbook cannot be read: save it as .xlsx. {error}") from error
     if not found:
         raise ValueError(f"sheet is {sheet!r}: choose from {names}.")
-    return found
+    return Grids(found, hidden=tuple(hidden))
 
 
 def _shown(value: Any, number_format: str | None) -> object:
     """A percentage as the text that its author sees, so that it is never read as tonnes."""
-    percent = number_format and "%" in number_format and isinstance(value, Real)
-    return f"{100 * value:g}%" if percent else value
+    percent = re.search("(?<!_)%", number_format or "")  # "_%" is a space as wide as the sign
+    return f"{100 * value:g}%" if percent and isinstance(value, Real) and value else value
 
 
 def _zipped(data: bytes) -> Book:
@@ -141,22 +157,23 @@ def _zipped(data: bytes) -> Book:
     _check_size(unpacked, MAX_UNPACKED_BYTES, "bytes when unpacked")
     if "content.xml" in archive.namelist():
         return _ods(data)
-    # A library that writes a formula gives it no result, or 0, and asks Excel to calculate it.
     asks = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-    return _xlsx(data, calculated=not asks)
+    return _xlsx(data, asks_to_calculate=bool(asks))
 
 
-def _xlsx(data: bytes, calculated: bool) -> Book:
+def _xlsx(data: bytes, asks_to_calculate: bool) -> Book:
     from openpyxl import load_workbook
 
-    def value(result: Any, written: Any = None) -> object:
-        if written and written.data_type == "f" and not result.value:
+    def value(result: Any, written: Any) -> object:
+        """A library saves a formula with no result, or with 0 and a request to calculate."""
+        has_none = result.value is None and result.data_type == "n"
+        if written.data_type == "f" and (has_none or (asks_to_calculate and not result.value)):
             return UNCALCULATED
         return _shown(result.value, result.number_format)
 
-    views = [True] if calculated else [True, False]  # the results, and then the formulas
-    books = [load_workbook(io.BytesIO(data), read_only=True, data_only=view) for view in views]
-    for sheets in zip(*(book.worksheets for book in books), strict=True):
+    results = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    formulas = load_workbook(io.BytesIO(data), read_only=True)
+    for sheets in zip(results.worksheets, formulas.worksheets, strict=True):
         for sheet in sheets:
             sheet.reset_dimensions()  # the stated size counts cells that are only formatted
         rows = (map(value, *row) for row in zip(*sheets, strict=True))

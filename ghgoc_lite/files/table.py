@@ -27,7 +27,6 @@ class Table:
     titles: list[Cell]
     cells: pd.DataFrame  # a column for each field, or each year of one, as in "requirement 2026"
     index: dict[int, object]  # a DataFrame's label for each row's number
-    rows_chosen: bool  # whether the user has said where the table ends
     doubts: list[str]  # whatever was read in a way that may be wrong
 
     @property
@@ -56,12 +55,6 @@ class Table:
         """Stop at the first of these rows."""
         for row in self.cells.index[where]:
             raise ValueError(self._say(row, remark, column))
-
-    def ask(self, where: Any, remark: str) -> None:
-        """Refuse rows that may be no part of the table, unless the user has chosen them."""
-        if not self.rows_chosen:
-            self.refuse(where, f"{remark}: if it is no firm, delete it. {CHOOSE_ROWS}")
-        self.doubt(where, f"{remark}, and is read as a firm.")
 
     def _say(self, row: int, remark: str, column: str) -> str:
         """The remark after its place, and with the cell where it has "{}"."""
@@ -94,19 +87,20 @@ class Table:
         """Make each written number a float. One decimal mark holds for the whole table."""
         names = [name for name in self.cells.columns if name not in TEXT_FIELDS]
         found = {name: [meanings(cell, name) for cell in self.cells[name]] for name in names}
-        shown = [min(each) for cells in found.values() for each in cells if len(each) == 1]
-        mark = decimal or max(".,", key=shown.count)
-        settled = decimal or len({*shown, "."} if separator == "," else {*shown}) == 1
+        evidence = [min(each) for cells in found.values() for each in cells if len(each) == 1]
+        mark = decimal or max(".,", key=evidence.count)
+        supported = {*evidence, "."} if separator == "," else {*evidence}
+        is_settled = decimal or len(supported) == 1
         witness = "decimal= says" if decimal else "other numbers show"
         for name, cells in found.items():
             remark = f"{witness} that the decimal mark is {mark!r}, so {{}} is not a number"
             misfits = [bool(each) and mark not in each for each in cells]
             self.refuse(misfits, f"{remark}: write every number the same way.", name)
-            for each in cells:
-                if len(set(each.values())) > 1 and not settled:
-                    remark = f"{{}} is {each['.']:g} with decimal='.' and {each[',']:g} with"
-                    this = [other is each for other in cells]
-                    self.refuse(this, f"{remark} decimal=',': pass one of the two.", name)
+            twofold = [len(set(each.values())) > 1 for each in cells]
+            if any(twofold) and not is_settled:
+                first = cells[twofold.index(True)]
+                remark = f"{{}} is {first['.']:g} with decimal='.' and {first[',']:g} with"
+                self.refuse(twofold, f"{remark} decimal=',': pass one of the two.", name)
             pairs = zip(cells, self.cells[name], strict=True)
             read = [each.get(mark, written) for each, written in pairs]
             self.cells[name] = pd.Series(read, self.cells.index, dtype=object)
