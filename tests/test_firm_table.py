@@ -184,6 +184,7 @@ def test_a_row_that_could_be_a_firm_is_read_with_a_warning_unless_rows_leave_it_
         ("Number of the Beast Brewing,7|Groupe Total,7", [7, 7]),
         ("A,40|B,25|Total East,65|C,7|Total Oil,11|Total West,18", [40, 25, 7, 11]),
         ("East Total,65|A,40|B,25|West Total,18|C,7|D,11", [40, 25, 7, 11]),
+        ("A,40|East Total,40|C,7|D,11|West Total,18", [40, 7, 11]),
         ("A,40|B,25|East Total,65|C,7|West Total,7|Grand Total,72", [40, 25, 7]),
         ("A,40|B,25|East Total,65|Groupe Total,18|C,7|D,11|West Total,36", [40, 25, 18, 7, 11]),
     ],

@@ -151,6 +151,12 @@ def test_one_year_can_be_chosen_or_set_aside():
     assert read_firms(io.StringIO(",Allocation,Allocation\n" + content), columns) == mill
 
 
+def test_amounts_that_look_like_years_are_no_header_under_one_that_has_years():
+    with pytest.warns(UserWarning, match="Row 2, column name: the name is missing"):
+        firms = read_firms(io.StringIO("name,2026,2027\n,2000,2000\nMill,1,2"))
+    assert [firm.requirement for firm in firms] == [(2000, 2000), (1, 2)]
+
+
 def test_a_lone_year_under_the_header_could_be_a_nameless_firm():
     with pytest.warns(UserWarning, match="Row 2 is read as a year"):
         assert read_firms(csv([PLAIN[0], [None, 2026], *PLAIN[1:]])) == FIRMS

@@ -110,6 +110,7 @@ def test_projects_come_before_a_column_that_happens_to_be_called_capacity():
         assert read(content) == (Firm(25, 2, 100, "Mill"),)
     content = "name,requirement,capacity,project_cost\nMill,25,2,100"
     assert read(content, {"project_size": "capacity"}) == (Firm(25, 2, 100, "Mill"),)
+    assert read(content, {"project_size": "capacity", "capacity": None})[0].project_size == 2
 
 
 def test_a_column_of_the_pair_that_is_not_read_may_hold_anything():

@@ -161,9 +161,8 @@ def _footer(table: Table, header: Header, data: pd.Series, only_words: pd.Series
     has_amount = table.amounts.map(meanings, column=table.headers.amount).any(axis=1)
     has_amount |= table.amounts.eq(UNCALCULATED).any(axis=1)
     last = max(header.last, rows[has_amount].max())
-    closes = is_named(labels, SUMMARY) | is_named(labels, LIKE_A_TOTAL) & ~is_named(
-        labels, SUBTOTAL
-    )
+    of_the_whole = is_named(labels, LIKE_A_TOTAL) & ~is_named(labels, SUBTOTAL)
+    closes = is_named(labels, SUMMARY) | of_the_whole
     after_total = rows > rows[data & closes & (rows >= last)].min()
     after_gap = ((rows > last) & (rows.diff() > 1)).cummax()
     return after_total | after_gap & only_words

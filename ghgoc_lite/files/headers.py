@@ -54,8 +54,9 @@ class Headers:
             raise ValueError(f"columns is {columns!r}, which gives one header to two: map both.")
         self.given = given
         self.label, self.amount, *_ = fields
-        self.ignored = {key(title) for title, field in columns.items() if field is None}
-        taken = self.ignored | set(named.values())
+        aside = {key(title) for title, field in columns.items() if field is None}
+        self.ignored = aside - set(named.values())
+        taken = aside | set(named.values())
         self.stems = {
             field: [stem for stem in map(key, (field, *others)) if stem not in taken]
             for field, others in fields.items()
@@ -68,9 +69,9 @@ class Headers:
             patterns += [stem, stem + year, year + stem] if field in YEARLY else [stem]
         if field == "requirement":
             patterns.append(YEAR_ALONE)
-        keys = ["?" if key(title) in self.ignored else key(title, field) for title in titles]
+        keys = {i: key(t, field) for i, t in enumerate(titles) if key(t) not in self.ignored}
         for pattern in patterns:
-            found = [(m, i) for i, each in enumerate(keys) if (m := re.fullmatch(pattern, each))]
+            found = [(m, i) for i, each in keys.items() if (m := re.fullmatch(pattern, each))]
             by_year = sorted((int(match[1]), i) for match, i in found if match.groups())
             if found:
                 return [(f"{field} {y}", i) for y, i in by_year] or [(field, i) for _, i in found]

@@ -36,9 +36,9 @@ class Tally:
         self.weighted += times * row.copies * row.amount
 
     def gives(self, row: Any) -> bool:
-        """Whether `row` is this sum. That it equals one other row is no evidence by itself."""
+        """Whether `row` is this sum. To equal one row is evidence only if it `may_repeat` it."""
         error = min(abs(row.amount - self.plain), abs(row.amount - self.weighted))
-        return self.rows >= (1 if row.sure else 2) and error <= ROUNDING * row.amount
+        return self.rows >= (1 if row.may_repeat else 2) and error <= ROUNDING * row.amount
 
 
 def _sums_of_the_rest(rows: list[Any], suspects: set[int], apart: set[int]) -> set[int]:
@@ -81,7 +81,6 @@ def _adds_up(rows: pd.DataFrame) -> pd.Series:
         may_head = sure if closing - found else like & named  # groups' totals are all on one side
         found |= closing
         found |= _sums_of_earlier(downward[::-1], may_head, totals=sure | found)
-        found |= _sums_of_the_rest(downward, like & named, apart=sure | found)
     return pd.Series(rows.index.isin(found), rows.index)
 
 
@@ -93,7 +92,9 @@ def drop_totals(table: Table, years: pd.Series | None = None) -> None:
     like, sure, grand = (is_named(table.labels, p) for p in (LIKE_A_TOTAL, SURELY_A_TOTAL, GRAND))
     named = table.labels != ""
     rows = pd.DataFrame({"amount": amounts, "copies": copies, "year": years})
-    adds_up = _adds_up(rows.assign(like=like, sure=sure, named=named))
+    of_group = is_named(table.labels, r".+ total") & ~sure  # "East Total", beside "West Total"
+    may_repeat = sure | (of_group & (table.labels[of_group].nunique() > 1))
+    adds_up = _adds_up(rows.assign(like=like, sure=sure, named=named, may_repeat=may_repeat))
     in_each_of_its_rows = adds_up.groupby(table.labels).transform("all")
     firms = ~sure & ~adds_up.mask(named, in_each_of_its_rows)
     if not firms.any():
@@ -123,7 +124,8 @@ def drop_totals(table: Table, years: pd.Series | None = None) -> None:
 
 def doubt_sums(table: Table, amounts: pd.Series, copies: pd.Series) -> None:
     """A row of any name may be a total, or may equal one by chance."""
-    rows = list(pd.DataFrame({"amount": amounts, "copies": copies, "sure": False}).itertuples())
+    frame = pd.DataFrame({"amount": amounts, "copies": copies, "may_repeat": False})
+    rows = list(frame.itertuples())
     owing = set(amounts.index[amounts > 0])
     found = _sums_of_the_rest(rows, owing, apart=set())
     found |= _sums_of_earlier(rows, owing, totals=set())
