@@ -281,6 +281,7 @@ REFUSED = [
     (HEADER + "Mill,25,$100,2", r"Row 2, column project_size: '\$100'"),
     (HEADER + "Mill,-5,2,100", "Row 2, column requirement: the value is -5"),
     (HEADER + "Mill,1e999,2,100", "Row 2, column requirement: the value is inf"),
+    (CLEAN + "Mill,inf,1,1\nTotal,7,,", "Row 5, column requirement: 'inf' is not a number"),
     (HEADER + "Mill,,,\n" + BODY, "Row 2, column requirement: the cell is empty"),
     (CLEAN + "Mill,#REF!,#REF!,#REF!", "Row 5, column requirement: '#REF!' is not a number"),
     (CLEAN + "Mill,,,", "Row 5, column requirement: the cell is empty.*rows="),

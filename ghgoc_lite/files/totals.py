@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..model.checks import MAX_MAGNITUDE
 from .table import CHOOSE_ROWS, Table
 
 WORDS = r"\b(total(s|e|es)?|totaux|sum|summe|(ins)?gesamt|all firms|^all$|overall|average|mean)\b"
@@ -112,7 +113,8 @@ def drop_totals(table: Table, years: pd.Series | None = None) -> None:
     if not is_stated(firms & ~below) and is_stated(firms & ~below & ~suspects):
         firms &= ~suspects
     wrong = sure & ~adds_up & numbers.notna().any(axis=1)
-    if not is_stated(firms) and amounts[firms].notna().all():  # a bad cell has its own message
+    is_readable = (amounts[firms].abs() <= MAX_MAGNITUDE).all()  # a bad cell has its own message
+    if is_readable and not is_stated(firms):
         remedy = f"correct or delete it, or give the firm its full name. {CHOOSE_ROWS}"
         table.refuse(wrong, f"looks like a total, but is not the sum of the rows: {remedy}")
     if is_stated(firms & ~below) or not is_stated(firms):
