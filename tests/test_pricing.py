@@ -115,9 +115,11 @@ def test_the_planner_and_the_grid_decline_a_new_pricing(floored):
 def test_a_solver_declines_any_field_that_it_does_not_list_unless_it_has_its_default():
     coverage = Coverage((Bridge,), market_fields=("friction",), firm_fields=())
     market = Market([Firm(5)], 2, credit_limit=(1, 1))
-    assert coverage.gap(market) is None
-    assert coverage.gap(replace(market, discount_rate=0.1)) == "discount_rate is 0.1"
-    assert coverage.gap(Market([Firm(5, free_credits=1)], 2)) == "free_credits of Firm 1 is 1.0"
+    assert coverage.uncovered(market) is None
+    assert coverage.uncovered(replace(market, discount_rate=0.1)) == "discount_rate is 0.1"
+    assert (
+        coverage.uncovered(Market([Firm(5, free_credits=1)], 2)) == "free_credits of Firm 1 is 1.0"
+    )
 
 
 @pytest.mark.parametrize("friction", [1e-3, 1e-7, 1e-12])

@@ -44,7 +44,7 @@ def check_inputs(scenarios: Sequence[Scenario], projects: Sequence[Project]) -> 
     names = market.names
     for scenario in scenarios:
         _check_alike(first, scenario, names)
-        if unknown := COVERAGE.gap(scenario.market):
+        if unknown := COVERAGE.uncovered(scenario.market):
             raise ValueError(f"{unknown}, and competitive does not cover that: use train(market).")
     _check_projects(projects, names, market.years)
     _warn_of_floor_above_penalty([scenario.market for scenario in scenarios])

@@ -90,7 +90,7 @@ class Judge:
         market = rules.market
         self.rules, self.policy, self.repliers = rules, policy, repliers
         self.tolerances = default_tolerance(market)
-        self.uncovered = COVERAGE.gap(market)  # a rule that the grid does not know
+        self.uncovered = COVERAGE.uncovered(market)  # a rule that the grid does not know
         self.expansions = budget.expansions_per_step(market, effort)
         self.searches_left = budget.most_searches(market, effort)
         self.searched: dict[int, Searched] = {}
@@ -207,7 +207,7 @@ def _check_repliers(market: Market, repliers: Sequence[str]) -> None:
         raise ValueError(f"repliers is {repliers!r}: give a tuple such as {REPLIERS}.")
     for name in repliers:
         checks.choice("a name in repliers", name, REPLIERS)
-    if set(repliers) == {"grid"} and (uncovered := COVERAGE.gap(market)):
+    if set(repliers) == {"grid"} and (uncovered := COVERAGE.uncovered(market)):
         raise ValueError(
             f"{uncovered}, which the grid does not cover: leave repliers out, or add 'search'."
         )

@@ -18,7 +18,7 @@ class Coverage:
     market_fields: tuple[str, ...]
     firm_fields: tuple[str, ...]
 
-    def gap(self, market: Market) -> str | None:
+    def uncovered(self, market: Market) -> str | None:
         """The first thing in `market` that is not covered, in words, or None."""
         if self.pricings is not None and PRICINGS[market.pricing] not in self.pricings:
             return f"pricing is {market.pricing!r}"

@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+TINY = 1e-30  # added to a divisor, it keeps 0 / 0 from being NaN
+
 
 def as_played(options: Tensor, generates: Tensor) -> Tensor:
     """Of `options[0]`, without a project, and `options[1]`, with one, what each firm chose."""

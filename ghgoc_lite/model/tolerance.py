@@ -7,12 +7,12 @@ from .compliance import settle
 from .dynamics import start
 from .market import Market
 from .noise import normal_excess
+from .per_firm import TINY
 from .rules import Rules
 
 OPEN_SHARE, AUCTION_SHARE = 0.0005, 0.001  # of what is at stake
 FLOOR = 0.25  # of what a firm could sell, or of the mean firm's fines: it trades with those who owe
 LEAST_TOLERANCE = 0.001  # dollars, where nothing is at stake
-TINY = 1e-30  # keeps 0 / 0 from being NaN
 
 
 def default_tolerance(market: Market) -> list[float]:

@@ -55,7 +55,7 @@ def shortcoming(market: Market) -> str | None:
     It must know every rule. And it cannot see surprises move the price of an auction.
     """
     rules = Rules(market)
-    if unknown := COVERAGE.gap(market):
+    if unknown := COVERAGE.uncovered(market):
         return f"{unknown}, and method='planned' does not cover that"
     if not (rules.pricing.closed and rules.uncertain):
         return None

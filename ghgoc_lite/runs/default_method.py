@@ -128,7 +128,7 @@ def plan_or_learn(
     """The default method's solver for this market."""
     if not shortcoming(market):
         return PlanOnly(market, settings, source)
-    if not COVERAGE.gap(market):
+    if not COVERAGE.uncovered(market):
         return PlanAndLearn(market, settings, source)
     return LearnOnly(market, settings, source)
 

@@ -47,7 +47,9 @@ def reference_equilibrium(
 
 def _check_covered(rules: Rules) -> None:
     market = rules.market
-    unknown = f"pricing is {market.pricing!r}" if rules.pricing.closed else COVERAGE.gap(market)
+    unknown = (
+        f"pricing is {market.pricing!r}" if rules.pricing.closed else COVERAGE.uncovered(market)
+    )
     if unknown:
         raise ValueError(f"{unknown}, and reference_equilibrium does not cover that: use train.")
     check_memory(market, (rules.firms + 1) * grid_bytes(market), "use fewer, or use train")

@@ -7,14 +7,13 @@ from torch import Tensor
 
 from ...model.dynamics import start
 from ...model.noise import draw_noise
-from ...model.per_firm import others
+from ...model.per_firm import TINY, others
 from ...model.randomness import Source
 from ...model.rollout import Policy, Turn, act, rollout
 from ...model.rules import Rules
 
 SURVEY_PATHS = 1024
 ROUNDING = 1e-8  # a price's variance below this share of its mean square explains nothing
-TINY = 1e-30  # keeps 0 / 0 from being NaN
 
 
 class Line(NamedTuple):

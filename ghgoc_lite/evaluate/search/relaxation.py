@@ -19,9 +19,10 @@ from torch import Tensor
 
 from ...model.dynamics import Outcome, calendar
 from ...model.noise import draw_noise
+from ...model.per_firm import TINY
 from ...model.randomness import Source
 from ...model.rollout import Reply
-from ..grid.survey import TINY, tosses_a_coin
+from ..grid.survey import tosses_a_coin
 from .beam import Beam, Found, beam_search
 from .passes import REACH, lay_out
 from .problem import Branches, Problem

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..grid.survey import TINY
+from ...model.per_firm import TINY
 
 CELLS = 32  # along each side of the plane
 STRIPS = (4, 8, 16, CELLS)  # ever finer cuts along one side; a narrow beam cannot fill a square
