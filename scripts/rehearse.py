@@ -95,7 +95,7 @@ def small_on_a_gpu() -> Iterator[None]:
 def other_numbers(shift: int) -> Iterator[None]:
     """Train on other seeds. Simulations and certificates draw the same on every device."""
 
-    def shifted(seed: int, device: str) -> Source:
+    def shifted(seed: int, device: str = "cpu") -> Source:
         return Source(seed + shift * SEEDS_APART, device)
 
     with patch.object(training, "Source", shifted):
@@ -121,6 +121,8 @@ def rehearse(path: Path, shift: int = 0) -> None:
                 exec(compile(tree, label, "exec"), names)
             except Exception as error:
                 raise RuntimeError(traceback.format_exc()) from error
+            if "Source" in names:  # a chapter that writes its own loop draws as `train` does
+                names["Source"] = training.Source
 
 
 def main() -> None:
