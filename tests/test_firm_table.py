@@ -160,7 +160,8 @@ def test_a_row_of_any_name_that_is_the_sum_of_others_is_read_with_a_warning(amou
 @pytest.mark.parametrize(
     ("tail", "message"),
     [
-        ("Canada,1298950,0,0", "Row 5, 'Canada', owes the sum of other rows"),
+        ("Count,3,0,0", "Row 5, 'Count', is read as a firm"),
+        ("MAX,1250000,0,0", "Row 5, 'MAX', is read as a firm"),
         ("Total for Canada,1250000,0,0", "Row 5, 'Total for Canada', is read as a firm"),
         ("Groupe Total,950,0,0", "Row 5, 'Groupe Total', is read as a firm"),
         (",1250000,0,0", "Row 5, column name: the name is missing"),
@@ -193,6 +194,15 @@ def test_firms_and_totals_with_like_names_are_told_apart_by_their_sums(rows, amo
     with pytest.warns(UserWarning):
         firms = read("name,requirement\n" + rows.replace("|", "\n"))
     assert [firm.requirement for firm in firms] == amounts
+
+
+def test_a_row_that_is_plainly_the_sum_of_the_rest_is_refused_until_rows_decide():
+    content = CLEAN + "Canada,1298950,0,0"
+    with pytest.raises(ValueError, match="Row 5, 'Canada', owes the sum of all.*rows="):
+        read(content)
+    assert read(content, rows=(1, 4)) == FIRMS
+    with pytest.warns(UserWarning, match="Row 5, 'Canada', owes the sum.*read as a firm"):
+        assert len(read(content, rows=(1, 5))) == 4
 
 
 def test_a_total_that_was_sorted_in_among_the_firms_is_skipped():

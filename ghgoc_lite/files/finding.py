@@ -56,7 +56,8 @@ def find_table(
     filled = pd.DataFrame(whole.to_numpy(na_value=""), whole.index, dtype=object)
     grid = filled.loc[first:last]
     cells = grid.iloc[:, [*places.values()]].set_axis([*places], axis=1)
-    table = Table(headers, header.titles, cells, dict(enumerate(labels, 1)), [*header.doubts])
+    index = dict(enumerate(labels, 1))
+    table = Table(headers, header.titles, cells, index, bool(ends), [*header.doubts])
 
     _keep_body(table, grid, header)
     if separator:

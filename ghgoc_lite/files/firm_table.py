@@ -66,7 +66,8 @@ def read_firms(
     that is left out gets a warning, as do a unit such as "kt" and an empty name or optional cell.
     So does a row that is read as a firm but may be none: it lies below the total, or is named like
     a total, or is the sum of others. Numbers are never rescaled. These are refused: a "Total" that
-    does not add up, a percentage, and a formula with no saved result.
+    does not add up, a row of another name that is plainly the sum of all the rest, a percentage,
+    and a formula with no saved result.
 
     A table holds at most 100,000 firms and 5,000,000 cells, in a file of at most 50,000,000 bytes.
 
@@ -79,7 +80,7 @@ def read_firms(
         encoding: For text that is not UTF-8, UTF-16 or Windows-1252, or if names come out garbled.
         sheet: The sheet's name, if more than one holds firms. Visible sheets come before hidden.
         rows: The table's first row, which is its header, and its last, as a spreadsheet numbers
-            them: `(5, 300)`.
+            them: `(5, 300)`. A row among them is not refused for being the sum of the rest.
         steps_per_period: Used only with `capacity`. A firm runs at most one project a step, so a
             project's size is `capacity / steps_per_period`. **It must match the market's
             `steps_per_period`**: a market with half as many steps has half the capacity.

@@ -27,6 +27,7 @@ class Table:
     titles: list[Cell]
     cells: pd.DataFrame  # a column for each field, or each year of one, as in "requirement 2026"
     index: dict[int, object]  # a DataFrame's label for each row's number
+    rows_chosen: bool  # whether the user has said where the table ends
     doubts: list[str]  # whatever was read in a way that may be wrong
 
     @property

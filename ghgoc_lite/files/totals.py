@@ -15,8 +15,11 @@ GRAND = rf"(grand |column )?{WORDS}\W*"
 SUMMARY = rf"((percent|share|%) of )?{GRAND}((ex|in)cl(\b|uding).*|without .*)?|number of \w+"
 SUBTOTAL = rf"(.*\W)?(subtotals?|(?-i:totals?))\W*|sub.{WORDS}\W*"  # but not "Groupe Total"
 SURELY_A_TOTAL = f"{SUMMARY}|{SUBTOTAL}"  # which no firm would be called
-LIKE_A_TOTAL = rf"|{SURELY_A_TOTAL}|.*({WORDS}|subtotal).*"  # or nameless, or "Total Energy Ltd"
+STATISTIC = "count|median|m(ax|in)(imum)?"
+# Or nameless, or "Total Energy Ltd".
+LIKE_A_TOTAL = rf"|{SURELY_A_TOTAL}|{STATISTIC}|.*({WORDS}|subtotal).*"
 ROUNDING = 1e-3  # the share by which a total may differ from the sum of its rounded rows
+NO_ACCIDENT = 1e-4  # so near a sum of three rows, a figure that is not round is hardly chance
 
 
 def is_named(labels: pd.Series, pattern: str) -> pd.Series:
@@ -125,7 +128,13 @@ def drop_totals(table: Table, years: pd.Series | None = None) -> None:
 
 
 def doubt_sums(table: Table, amounts: pd.Series, copies: pd.Series) -> None:
-    """A row of any name may be a total, or may equal one by chance."""
+    """A row of any name may be a total. Refuse one that could hardly be that sum by chance."""
+    if not table.rows_chosen and (amounts > 0).sum() > 3:
+        is_round = amounts.map(lambda amount: float(f"{amount:.3g}") == float(f"{amount:.9g}"))
+        is_sum = np.isclose(amounts, amounts.sum() - amounts, NO_ACCIDENT)
+        remark = f"owes the sum of all the other rows: if it is no firm, delete it. {CHOOSE_ROWS}"
+        table.refuse(is_sum & ~is_round, remark)
+
     frame = pd.DataFrame({"amount": amounts, "copies": copies, "may_repeat": False})
     rows = list(frame.itertuples())
     owing = set(amounts.index[amounts > 0])
