@@ -55,6 +55,11 @@ def market(rule: pd.Series) -> oc.Market:
     )
 
 
+def markets() -> dict[str, oc.Market]:
+    """Every scenario, by its name."""
+    return {rule.scenario: market(rule) for _, rule in RULES.iterrows()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", help="keeps finished runs, so that a restart does the rest")
@@ -63,9 +68,9 @@ def main() -> None:
     sweep = partial(
         oc.sweep, effort=EFFORT, device="cpu", folder=options.folder, n_jobs=options.jobs
     )
-    markets = {rule.scenario: market(rule) for _, rule in RULES.iterrows()}
-    tables = [sweep(markets, (0,))]
-    if repeated := {name: markets[name] for name in markets if name in REPEATED}:
+    scenarios = markets()
+    tables = [sweep(scenarios, (0,))]
+    if repeated := {name: scenarios[name] for name in scenarios if name in REPEATED}:
         tables.append(sweep(repeated, (1,)))
     record("regulator.csv", RULES.merge(pd.concat(tables), on="scenario"))
 

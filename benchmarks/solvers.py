@@ -1,11 +1,11 @@
 """Does each solver and each best response earn its place? Run them all on the same markets.
 
-python -m benchmarks.solvers [SOLVER ...]
+python -m benchmarks.solvers [--markets NAME ...] [--solvers NAME ...] [--seeds N ...]
 
-It replaces the record's rows for the solvers that are named, or for all.
+It replaces those rows of the record, or all of them, which takes hours.
 """
 
-import sys
+import argparse
 import time
 import warnings
 from collections.abc import Callable
@@ -31,11 +31,12 @@ from .recording import record
 NAME = "solvers.csv"
 SEEDS = 0, 1, 2
 ROUNDS = 40  # as many as the default plays in an auction
-LEARNED_ITERATIONS, PAPER_ITERATIONS = 1_500, 2_000  # fewer than their defaults, to save time
+PAPER_ITERATIONS = 2_000  # a tenth of its default, to save time
 PATHS, EFFORT = 512, 0.1  # of each certificate
 REPLIERS = "grid", "learner", "search"
 auction = partial(oc.Market, steps_per_period=12, periods=1, pricing="clearing")
-MARKETS = {  # smaller copies of those in chapters 15, 16 and 19, and a small one of each family
+CHAPTER_19 = regulator.markets()
+MARKETS = {  # smaller copies of those in chapters 15, 16 and 19
     "cheap and dear": auction([oc.Firm(5, 1, 20)] * 2 + [oc.Firm(40)] * 2, 2, periods=2),
     "large projects": auction([oc.Firm(6), oc.Firm(0, 4, 80)], 1),
     "chance of a shortage": auction(
@@ -43,12 +44,18 @@ MARKETS = {  # smaller copies of those in chapters 15, 16 and 19, and a small on
         0.1,
         requirement_correlation=0.5,
     ),
-    "regulator": replace(regulator.BASE, periods=1, penalty=170, credit_limit=0.75),
-    "open 102": random_market(102, "open"),
-    "rules 101": random_market(101, "rules"),
-    "clearing 103": random_market(103, "clearing"),
-    "uncertain 101": random_market(101, "uncertain"),
+    "regulator, one year": replace(regulator.BASE, periods=1, penalty=170, credit_limit=0.75),
 }
+for name in "to 170, limit 75%", "to 115, limit 100%", "stock 1, no banking":
+    MARKETS[name] = CHAPTER_19[name]
+GENERATED = {  # every auction that `benchmarks.markets` draws, and two markets under the bridge
+    "open": (102,),
+    "rules": (101,),
+    "clearing": (100, 101, 102, 103),
+    "uncertain": (101, 103),
+}
+for family, numbers in GENERATED.items():
+    MARKETS |= {f"{family} {number}": random_market(number, family) for number in numbers}
 train = partial(oc.train, device="cpu", progress=False)
 
 
@@ -58,9 +65,7 @@ def default(market: oc.Market, seed: int) -> Policy:
 
 
 def plan_alone(market: oc.Market, seed: int) -> Policy:
-    """The plan after its last round, with no closing search and no networks."""
-    if market.pricing == "bridge":
-        return train(market, seed, method="planned").policy
+    """An auction's plan after its last round, with no closing search and no networks."""
     policy, source = PlannedPolicy(Rules(market)), Source(seed)
     policy.planner.balance()
     for left in reversed(range(ROUNDS)):
@@ -70,7 +75,7 @@ def plan_alone(market: oc.Market, seed: int) -> Policy:
 
 def learned(market: oc.Market, seed: int) -> Policy:
     """Paired trials with no plan."""
-    return train(market, seed, method="learned", iterations=LEARNED_ITERATIONS).policy
+    return train(market, seed, method="learned").policy
 
 
 def rollouts(market: oc.Market, seed: int) -> Policy:
@@ -105,14 +110,19 @@ def measure(
 
 
 def main() -> None:
-    names = sys.argv[1:] or list(SOLVERS)
-    rows = pd.read_csv(RECORDED / NAME).to_dict("records") if (RECORDED / NAME).exists() else []
-    rows = [row for row in rows if row["solver"] not in names]
-    for seed, market, name in product(SEEDS, MARKETS, names):
-        found = measure(MARKETS[market], SOLVERS[name], seed)
-        rows.append({"market": market, "solver": name, "seed": seed, **found})
-        print(rows[-1], flush=True)
-        record(NAME, pd.DataFrame(rows), show=False)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--markets", nargs="+", choices=MARKETS, default=MARKETS)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    options = parser.parse_args()
+    for seed, market, solver in product(options.seeds, options.markets, options.solvers):
+        if solver == "plan_alone" and MARKETS[market].pricing == "bridge":
+            continue  # there it is the default
+        row = {"market": market, "solver": solver, "seed": seed}
+        row |= measure(MARKETS[market], SOLVERS[solver], seed)
+        print(row, flush=True)
+        rows = pd.concat([pd.read_csv(RECORDED / NAME), pd.DataFrame([row])])
+        record(NAME, rows.drop_duplicates(["market", "solver", "seed"], keep="last"), show=False)
 
 
 if __name__ == "__main__":
