@@ -48,6 +48,15 @@ MARKETS = {  # smaller copies of those in chapters 15, 16 and 19
 }
 for name in "to 170, limit 75%", "to 115, limit 100%", "stock 1, no banking":
     MARKETS[name] = CHAPTER_19[name]
+MARKETS["sample register"] = oc.Market(  # chapter 20's
+    oc.read_firms(RECORDED / "sample_firms.xlsx"),
+    first_year=2029,
+    periods=2,
+    penalty=oc.canada_charges(2029, 2030),
+    credit_limit=0.75,
+    discount_rate=0.05,
+    pricing="clearing",
+)
 GENERATED = {  # every auction that `benchmarks.markets` draws, and two markets under the bridge
     "open": (102,),
     "rules": (101,),
