@@ -13,12 +13,11 @@ from .quantities import (
     DASH,
     OTHER_UNIT,
     PLAIN_UNIT,
-    TONNES,
     UNIT_CELL,
-    UNITS,
     are_all,
     is_number,
     meanings,
+    unit_of,
 )
 from .spreadsheet import ERROR, HEADER_DEPTH, UNCALCULATED, Source, grids
 from .table import CHOOSE_ROWS, Table
@@ -201,7 +200,7 @@ def _doubt_units(
     for name, place in places.items():
         title = header.titles[place]
         unit = PLAIN_UNIT.search(str(title))
-        if unit and not re.fullmatch(UNITS.get(name.split()[0], TONNES), unit[1], re.IGNORECASE):
+        if unit and not re.fullmatch(unit_of(name), unit[1], re.IGNORECASE):
             table.doubts.append(f"{title!r} is read as {name}, whose unit is not {unit[1]!r}.")
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..model import checks
 from ..model.labels import YEAR
-from .quantities import PLAIN_UNIT, TONNES, UNIT_CELL, UNITS, are_all, is_number
+from .quantities import PLAIN_UNIT, UNIT_CELL, are_all, is_number, unit_of
 from .spreadsheet import CALCULATE, UNCALCULATED, UNNAMED, Cell, cleaned
 
 YEARLY = ("requirement", "free_credits")
@@ -31,7 +31,7 @@ class Header(NamedTuple):
 def key(title: object, field: str = "") -> str:
     """A title without its case, its spacing and a unit in brackets that rescales no `field`."""
     words = PLAIN_UNIT.sub("", str(title).casefold().removesuffix(".0"))
-    words = re.sub(rf"[(\[](?:{UNITS.get(field, TONNES)})[)\]]", "", words)
+    words = re.sub(rf"[(\[](?:{unit_of(field)})[)\]]", "", words)
     return re.sub(r"[\s_.:*-]", "", words).replace("/", "per")
 
 

@@ -53,13 +53,18 @@ def readings(written: str) -> dict[str, float]:
     return {mark: float(written.translate(TO_PYTHON[mark])) for mark in fitting}
 
 
+def unit_of(column: str) -> str:
+    """The pattern of the units that suit a field, or one year of it, as in "requirement 2026"."""
+    return UNITS.get(column.partition(" ")[0], TONNES)
+
+
 def meanings(cell: Cell, column: str) -> dict[str, float]:
     """The readings of a cell, which may have a unit that suits its column, as in "$45/t"."""
     if not isinstance(cell, str) or cell.isdecimal():
         return dict.fromkeys(NUMBERS, float(cell))
     signed = re.sub(r"^\((.+)\)$", r"-\1", cell)  # an accountant's minus
     unit_last = re.sub(r"^([-−]?)\$ ?(.*[-\d]\.?) ?", r"\1\2$", signed)
-    written = re.sub(rf"(?i) ?(?:{UNITS.get(column.split()[0], TONNES)})$", "", unit_last)
+    written = re.sub(rf"(?i) ?(?:{unit_of(column)})$", "", unit_last)
     return readings("0" if DASH.fullmatch(written) else written)
 
 
