@@ -22,7 +22,9 @@ from ghgoc_lite import (
     train,
 )
 from ghgoc_lite.certificate import search
-from ghgoc_lite.certificate.scoring import Estimate, verdict
+from ghgoc_lite.certificate.scoring import Estimate, Scorer, stakes, verdict
+from ghgoc_lite.dynamics import MarketTensors
+from ghgoc_lite.play import CheckedMarket
 
 SHORT = Firm(requirement=25)  # it cannot generate, and never buys enough to cover its requirement
 QUICK = Market([SHORT, SHORT], friction=2, periods=1, steps_per_period=6, initial_price=40)
@@ -157,6 +159,20 @@ def test_the_tolerance_is_a_tenth_of_what_a_slip_in_trading_would_cost():
         market = replace(QUICK, firms=[Firm(owed)] * 2)
         table = quietly(market, buy_the_dip([1.0, 1.0]), repliers=["grid"])
         assert list(table["tolerance"]) == pytest.approx([saving(QUICK) / 90] * 2, rel=0.03)
+
+
+@pytest.mark.parametrize("pricing", ["bridge", "clearing"])
+def test_a_firms_stake_is_the_same_whichever_others_share_its_batch(pricing):
+    firms = [Firm(3, 1, 20, requirement_volatility=1), Firm(9, 2, 90), Firm(5)]
+    market = Market(firms, 2, 0.5, periods=1, steps_per_period=4, pricing=pricing)
+
+    def policy(states):
+        held = states[:, 2:]
+        return torch.stack([torch.tensor([9.0, 30, 20]) - held, (1 - held).sigmoid()], 2)
+
+    scorer = Scorer(CheckedMarket(MarketTensors(market, dtype=torch.float64)), policy, 16, 0)
+    alone = [stakes(scorer, [firm], 32)[0] for firm in range(3)]
+    assert stakes(scorer, range(3), 32) == pytest.approx(alone) and len(set(alone)) == 3
 
 
 @pytest.mark.parametrize("market", [four_firms(), eight_firms()], ids=["four", "eight"])

@@ -30,7 +30,7 @@ from .scoring import (
     Estimate,
     Scorer,
     mean_deviation,
-    stake,
+    stakes,
     tolerances,
     unseen,
     verdict,
@@ -57,6 +57,8 @@ HEAVY_RISK = (
     "equivalent: raise paths, or lower risk_aversion"
 )
 LOST_IN_ROUNDING = "float32's seven digits could hide its gain: take any constant off its rewards"
+
+Chain = tuple[Response, ...]  # a game's response: the scan, a trained correction, or both
 
 
 class Request(NamedTuple):
@@ -133,11 +135,11 @@ class MarketJudge(Judge):
         self.trained: dict[int, beam.Response] = {}
 
         firms, few_paths = range(len(market.firms)), max(paths // 64, 16) * 2
-        stakes = [stake(self.scorer, firm, few_paths) for firm in firms]
-        self.tolerances = tolerances(stakes)
+        at_stake = stakes(self.scorer, firms, few_paths)
+        self.tolerances = tolerances(at_stake)
         # A class stays in its own order, since a later member may share an earlier one's search.
         leaders = [market.classes.index(label) for label in market.classes]
-        self.order = sorted(firms, key=lambda firm: -stakes[leaders[firm]])
+        self.order = sorted(firms, key=lambda firm: -at_stake[leaders[firm]])
 
     def examine(self, firm: int) -> Finding:
         given, shared, notes = self.request.tolerance, self.responses, []
@@ -260,28 +262,29 @@ class GameJudge(Judge):
         at_random = checked.play_at_random(PortableGenerator(0, self.device))
         self.random_pnl = torch.stack([each.outcome.rewards for each in at_random]).sum(0).T
         slip = min(SHORT_SLIP * math.sqrt(game.steps), SLIP)
-        stakes = {twin: self._stake(twin, slip) for twin in set(self.twins)}
-        self.stakes = [stakes[twin] for twin in self.twins]
+        at_stake = {twin: self._stake(twin, slip) for twin in set(self.twins)}
+        self.stakes = [at_stake[twin] for twin in self.twins]
 
     def examine(self, player: int) -> Finding:
         twin = self.twins[player]
         if twin not in self.findings:
-            self.findings[twin] = self._find(twin)
+            self.findings[twin] = self._weigh(twin, *self._respond(twin))
         return self.findings[twin]
 
-    def deviation(self, response: Sequence[Response], player: int) -> GamePolicy:
-        """`response` is the scan, a trained correction, or both. Only the scan keeps a mix."""
+    def deviation(self, response: Chain, player: int) -> GamePolicy:
+        """Each part of `response` changes the action so far. Only the scan keeps a mix."""
         policy: GamePolicy = self.policy
         for each in response:
             policy = deviating(self.game, policy, each, player, mixes=isinstance(each, Scan))
         return policy
 
-    def _find(self, player: int) -> Finding:
+    def _respond(self, player: int) -> tuple[list[Chain], list[Estimate], int]:
+        """The player's responses, their gains, and the paths on which a scan tries a move."""
         game, effort = self.game, self.request.effort
         generator = RandomGenerator(self.seeds[player], self.device)
         scan = Scan(game, self.policy, player, generator, effort)
         scan.run()
-        responses: list[tuple[Response, ...]] = [(scan,)]
+        responses: list[Chain] = [(scan,)]
         gains = [self.score((scan,), player)]
         if game.steps > 1 or len(game.game.amounts) > 1:  # or else the scan has tried everything
             start = (scan,) if gains[0].exceeds(0) else ()
@@ -290,6 +293,12 @@ class GameJudge(Judge):
             trained = rollouts.train_response(game, self.deviation(start, player), *arguments)
             responses.append((*start, trained))
             gains.append(self.score(responses[-1], player))
+        return responses, gains, scan.trials // 8
+
+    def _weigh(
+        self, player: int, responses: list[Chain], gains: list[Estimate], scanned: int
+    ) -> Finding:
+        """Set the best gain against the tolerance, unless the evidence cannot decide."""
         gain = max((each for each in gains if not math.isnan(each.mean)), default=UNKNOWN)
         best = responses[gains.index(gain)] if gain.mean > 0 else None
 
@@ -315,14 +324,14 @@ class GameJudge(Judge):
             )
             if large and gain.exceeds(SHARE_OF_STAKE * self._stake(player, slip=0)):
                 return Finding(best, gain, math.nan, [FAR_FROM_ZERO])
-        random = game.game.shocks or max(mean_deviation(baseline), gain.error) > rounding
-        notes = [unseen(min(self.scorer.paths, scan.trials // 8))] if random else []
+        random = self.game.game.shocks or max(mean_deviation(baseline), gain.error) > rounding
+        notes = [unseen(min(self.scorer.paths, scanned))] if random else []
         return Finding(best, gain, tolerance, notes)
 
     def _stake(self, player: int, slip: float) -> float:
         """Unlike a market, a game may have a prohibitive fine on both sides of an amount."""
         paths = min(self.scorer.paths, STAKE_PATHS)
-        usual, nearer = (stake(self.scorer, player, paths, each) for each in (slip, slip / 10))
+        usual, nearer = (stakes(self.scorer, [player], paths, s)[0] for s in (slip, slip / 10))
         rounding = FLOAT32 * self.scorer.baseline[player].abs().mean().item()
         return usual if usual <= CLIFF * max(nearer, rounding) else nearer
 

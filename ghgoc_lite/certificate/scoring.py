@@ -2,8 +2,9 @@
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,8 @@ from ..runtime import PortableGenerator
 from ..simulation import certainty_equivalent
 
 SLIP = 1 / 3  # the share by which a slip gets the amounts wrong
-VERSIONS = 5  # of each path that `stake` plays
+VERSIONS = 5  # of each path, for a player's stake
+SLIPPED_ACTIONS = 2**16  # paths x versions x players in one batch of them
 SHARE_OF_STAKE = 0.1
 SHARE_OF_MEDIAN = 0.01  # the least stake; the mean would let one giant excuse all the rest
 LEAST_TOLERANCE = 0.001  # dollars, where nothing is at stake
@@ -74,40 +76,63 @@ class Scorer:
         return Estimate.of(after - before)
 
 
-def stake(scorer: Scorer, player: int, paths: int, slip: float = SLIP) -> float:
-    """What a slip of its own would cost a player, in dollars: the dearest of three kinds, (9.5).
+def stakes(scorer: Scorer, players: Sequence[int], paths: int, slip: float = SLIP) -> list[float]:
+    """What a slip of its own would cost each of `players`, in dollars: (9.5).
 
-    Each is a difference in P&L between two actions near to those that the policy takes. So a
-    constant in the rewards cancels, and no far-off move enters. Each path is played in one batch
-    with no slip, with smaller and larger amounts, with another coin, and with borrowed choices.
+    That is a difference in P&L between two actions near to those that the policy takes. So a
+    constant in the rewards cancels, and no far-off move enters.
     """
-    playable, policy = scorer.playable, scorer.policy
+    playable, found = scorer.playable, []
+    together = max(SLIPPED_ACTIONS // (VERSIONS * paths * playable.players), 1)
+    for first in range(0, len(players), together):
+        group = players[first : first + together]
+        pnl, moved = _play_slips(scorer, group, paths, slip)
+        for i, player in enumerate(group):
+            found.append(_dearest_slip(pnl[player, i], moved[i], playable.aversions[player]))
+    return found
+
+
+def _play_slips(
+    scorer: Scorer, group: Sequence[int], paths: int, slip: float
+) -> tuple[Tensor, Tensor]:
+    """Play five versions of each path for each player of a group, all in one batch.
+
+    They have no slip, smaller amounts, larger amounts, another coin, and another path's choices.
+
+    Returns:
+        The P&L, (players, group, versions, paths), and how far amounts moved, (group, versions).
+    """
+    playable, copies = scorer.playable, len(group) * VERSIONS
     is_market = isinstance(playable, CheckedMarket)
     axis = 0 if is_market else 1  # of the players in an action; the other is the paths'
-    version = torch.arange(VERSIONS * paths, device=playable.device) % VERSIONS
+    copy = torch.arange(copies * paths, device=playable.device).unsqueeze(axis) % copies
+    everyone = torch.arange(playable.players, device=playable.device).unsqueeze(1 - axis)
+    version = (copy % VERSIONS).where(everyone == copy.new_tensor(group)[copy // VERSIONS], 0)
     factor = torch.tensor([1, 1 - slip, 1 + slip, 1, 1], device=playable.device)[version]
     moved = []
 
-    def from_next_path(values: Tensor, wanted: Tensor) -> Tensor:
-        own = values.select(axis, player)
-        return values.select_scatter(own.roll(VERSIONS).where(wanted, own), axis, player)
-
     def slipping(t: int, state: Any, coins: Tensor) -> Action:
-        coins = from_next_path(coins, version == 3)
-        amounts, choices = playable.ask(policy, t, state, coins)
+        coins = coins.roll(copies, 1 - axis).where(version == 3, coins)
+        amounts, choices = playable.ask(scorer.policy, t, state, coins)
         if is_market:  # its step would toss the old coin
             choices = (coins < choices).to(choices.dtype)
-        scaled = _scaled(playable, state, amounts, player, factor)
-        moved.append((scaled - amounts).select(axis, player).abs().unflatten(0, (paths, VERSIONS)))
-        return scaled, from_next_path(choices, version == 4)
+        scaled = _scaled(playable, state, amounts, factor)
+        moved.append((scaled - amounts).abs().movedim(1 - axis, 0).flatten(1).sum(1))
+        return scaled, choices.roll(copies, 1 - axis).where(version == 4, choices)
 
-    generator = _Repeating(scorer.seed, playable.device, 1 - axis)
-    pnl = playable.totals(slipping, VERSIONS * paths, generator)[player].view(paths, VERSIONS).T
-    usual, both_ways, tossed, borrowed = pnl[0], pnl[1:3], pnl[3], pnl[4]
+    generator = _Repeating(scorer.seed, playable.device, 1 - axis, copies)
+    pnl = playable.totals(slipping, copies * paths, generator)
+    by_version = pnl.unflatten(1, (paths, len(group), VERSIONS)).movedim(1, -1)
+    return by_version, torch.stack(moved).view(-1, len(group), VERSIONS).sum(0)
+
+
+def _dearest_slip(pnl: Tensor, moved: Tensor, aversion: float) -> float:
+    """One player's stake, from its P&L, (versions, paths), and how far each version moved."""
+    usual, smaller, larger, tossed, borrowed = pnl
 
     def cost(slips: list[Tensor]) -> float:
         """The mean loss of certainty equivalent, or infinity where sampling cannot give it."""
-        worth = partial(certainty_equivalent, aversion=playable.aversions[player])
+        worth = partial(certainty_equivalent, aversion=aversion)
         loss = worth(usual) - sum(map(worth, slips)) / len(slips)
         return math.inf if math.isnan(loss) else abs(loss)
 
@@ -116,8 +141,8 @@ def stake(scorer: Scorer, player: int, paths: int, slip: float = SLIP) -> float:
 
     # Luck cancels between the two directions, and the milder one's cap keeps out a cliff. A
     # direction that a bound all but closes is no slip.
-    room = [sum(each[:, direction].sum().item() for each in moved) for direction in (1, 2)]
-    slips = [each for each, own in zip(both_ways, room, strict=True) if own >= max(room) / 2]
+    is_open = (moved[1:3] >= moved.max() / 2).tolist()
+    slips = list(compress([smaller, larger], is_open))
     by_amounts = min(cost(slips), *map(change, slips))
     # A player who mixes is indifferent in the mean, so this is measured path by path.
     by_coin = change(tossed)
@@ -126,10 +151,10 @@ def stake(scorer: Scorer, player: int, paths: int, slip: float = SLIP) -> float:
     return max(by_amounts, by_coin, by_choices)
 
 
-def tolerances(stakes: Sequence[float], least: float = LEAST_TOLERANCE) -> list[float]:
+def tolerances(at_stake: Sequence[float], least: float = LEAST_TOLERANCE) -> list[float]:
     """A share of each player's stake, with a floor for one whose best course is to stay out."""
-    idle = SHARE_OF_MEDIAN * statistics.median_low(stakes)
-    return [max(SHARE_OF_STAKE * max(own, idle), least) for own in stakes]
+    idle = SHARE_OF_MEDIAN * statistics.median_low(at_stake)
+    return [max(SHARE_OF_STAKE * max(own, idle), least) for own in at_stake]
 
 
 def mean_deviation(pnl: Tensor) -> float:
@@ -138,34 +163,33 @@ def mean_deviation(pnl: Tensor) -> float:
 
 
 def _scaled(
-    playable: CheckedGame | CheckedMarket, state: Any, amounts: Tensor, player: int, factor: Tensor
+    playable: CheckedGame | CheckedMarket, state: Any, amounts: Tensor, factor: Tensor
 ) -> Tensor:
-    """Everyone's amounts or orders, with one player's amounts or trade times `factor`, (batch,)."""
+    """The amounts or the orders, with each player's amounts or trade times its `factor`."""
     if isinstance(playable, CheckedGame):
-        scaled = amounts.select_scatter(factor[:, None] * amounts[:, player], 1, player)
-        return scaled.clamp(playable.low, playable.high)
+        return (factor[..., None] * amounts).clamp(playable.low, playable.high)
     pricing = playable.tensors.pricing
     _, rate = pricing.execute(state.price, amounts)
     orders = pricing.order_for(factor * rate, pricing.price_faced(state.price, amounts))
-    return amounts.select_scatter(pricing.within_limit(orders)[player], 0, player)
+    return pricing.within_limit(orders).where(factor != 1, amounts)
 
 
 class _Repeating(PortableGenerator):
-    """Gives the same numbers to all the versions of a path, which lie side by side on `axis`."""
+    """Gives the same numbers to all the `copies` of a path, which lie side by side on `axis`."""
 
-    def __init__(self, seed: int, device: torch.device, axis: int) -> None:
+    def __init__(self, seed: int, device: torch.device, axis: int, copies: int) -> None:
         super().__init__(seed, device)
-        self.axis = -axis  # a market's paths are last, and a game's first
+        self.axis, self.copies = -axis, copies  # a market's paths are last, and a game's first
 
     def normal(self, *shape: int) -> Tensor:
-        return self._repeat(super().normal(*shape))
+        return self._repeated(super().normal, list(shape))
 
     def uniform(self, *shape: int) -> Tensor:
-        return self._repeat(super().uniform(*shape))
+        return self._repeated(super().uniform, list(shape))
 
-    def _repeat(self, drawn: Tensor) -> Tensor:
-        first = drawn.narrow(self.axis, 0, drawn.shape[self.axis] // VERSIONS)
-        return first.repeat_interleave(VERSIONS, self.axis)
+    def _repeated(self, draw: Callable[..., Tensor], shape: list[int]) -> Tensor:
+        shape[self.axis] //= self.copies
+        return draw(*shape).repeat_interleave(self.copies, self.axis)
 
 
 def verdict(gain: Estimate, upper: Estimate, tolerance: float, notes: Sequence[str]) -> str:
