@@ -293,7 +293,7 @@ def _better(earlier: Solution, table: pd.DataFrame, learned: Solution, progress:
     best, learned_table = earlier, _quick_certificate(learned, progress)
     if learned_table["gain"].max() < table["gain"].max():
         best, table = learned, learned_table
-    if table["verdict"].str.startswith("no equilibrium").any():
+    if (table["gain"] > table["tolerance"]).any():
         warnings.warn(
             "No exact equilibrium was found: a firm can still gain about "
             f"${table['gain'].max():,.2f}. Certify the result, and try more iterations or another "

@@ -397,8 +397,7 @@ def gains(monkeypatch):
 
     def certify(market, policy, *_, **__):
         method = "learned" if list(policy.parameters()) else "planned"
-        verdict = "no equilibrium" if found[method] > 1 else "within tolerance"
-        return pd.DataFrame({"gain": [found[method]], "tolerance": 1, "verdict": verdict})
+        return pd.DataFrame({"gain": [found[method]], "tolerance": 1})
 
     monkeypatch.setattr(training, "certify", certify)
     return found
