@@ -16,7 +16,7 @@ from ghgoc_lite import rollouts
 from ghgoc_lite.dynamics import MarketTensors
 from ghgoc_lite.play import CheckedGame, Playable
 from ghgoc_lite.rollouts.market import BareMarket
-from ghgoc_lite.rollouts.policy import RolloutPolicy, draw
+from ghgoc_lite.rollouts.policy import Heads, RolloutPolicy, draw
 from ghgoc_lite.rollouts.trials import Tree, parabola
 from ghgoc_lite.runtime import RandomGenerator
 
@@ -199,6 +199,26 @@ def test_unless_it_trembles_a_trial_follows_no_deviation_but_its_own_players():
     assert grow(game, range(4), tremble=0.5).seen[:, 1].any()
 
 
+@pytest.mark.parametrize(("committed", "advantage"), [(False, 0), (True, 3)])
+def test_a_committed_trial_finds_what_one_more_project_is_worth(committed, advantage):
+    def step(t, made, amounts, choices, shocks):
+        return 3.0 * choices, made + choices
+
+    def one_project_after_the_first_step(step, made):
+        wanted = ((made == 0) & (step > 0)).float()
+        return Heads(
+            0 * wanted[:, None].expand(-1, 2, 1, -1), 99 * torch.cat([1 - wanted, wanted], 1)
+        )
+
+    game, generator = CheckedGame(oc.Game(step, [0], 1, 3, choices=2)), RandomGenerator(0)
+    policy = RolloutPolicy(game, 4, 1, generator)
+    policy.heads = one_project_after_the_first_step
+    trials = Tree(game, policy, range(1), 20, 0, generator).grow(
+        0.1, 0, torch.tensor([[committed]])
+    )
+    assert trials.advantage.unique().tolist() == [advantage]
+
+
 @settings(max_examples=50, deadline=None, derandomize=True)
 @given(st.floats(-0.9, 0.9), st.floats(0.5, 100), st.floats(-0.5, 0.5))
 def test_on_a_parabola_a_newton_step_goes_to_the_top_or_as_far_as_is_trusted(top, h, usual):
@@ -339,7 +359,7 @@ def test_a_round_stays_on_its_device_and_never_waits_for_it(game, kind, monkeypa
 def test_a_warm_start_must_keep_its_bounds_only_on_its_own_path():
     def start(level):
         rule = lambda t, stock, _: ((level - stock)[:, None].expand(-1, 2, 1), None)  # noqa: E731
-        settings = oc.RolloutSettings(trials=8, batch=8, width=4, depth=1)
+        settings = oc.RolloutSettings(iterations=1, trials=8, batch=8, width=4, depth=1)
         rollouts.solver(known.pollution(2), settings, RandomGenerator(0), rule)
 
     start(0)  # it emits nothing, and an explorer's emissions would take it below that

@@ -6,7 +6,7 @@ lets a `Market` use both. This file is what `train`, `load` and `certify` call.
 
 import math
 import warnings
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import pandas as pd
@@ -78,9 +78,9 @@ def solver(
 ) -> Learner:
     """A fresh learner, or one whose networks imitate the policy `warm_start`."""
     played = as_played(game, settings, generator.device)
-    rounds = settings.iterations or default_rounds(game, settings)
-    complete = replace(RolloutSettings(**asdict(settings)), iterations=rounds)
-    learner = (Learner if isinstance(game, Game) else MarketLearner)(played, complete, generator)
+    actor = _networks(played, settings, generator)
+    kind = Learner if isinstance(game, Game) else MarketLearner
+    learner = kind(played, actor, RolloutSettings(**asdict(settings)))
     if warm_start is not None:
         learner.imitate(played.checked(warm_start), generator)
     return learner
@@ -91,8 +91,15 @@ def blank_policy(
 ) -> TrainedPolicy:
     """An untrained policy, into which a saved one's tensors fit."""
     played = as_played(game, settings, generator.device)
-    policy = RolloutPolicy(played, settings.width, settings.depth, generator).requires_grad_(False)
+    policy = _networks(played, settings, generator).requires_grad_(False)
     return MarketRolloutPolicy(played, policy) if isinstance(played, BareMarket) else policy
+
+
+def _networks(played: CheckedGame, settings: Settings, generator: RandomGenerator) -> RolloutPolicy:
+    policy = RolloutPolicy(played, settings.width, settings.depth, generator)
+    if isinstance(played, BareMarket):
+        policy.step_scale = played.step_scale
+    return policy
 
 
 def check_size(given: Game | Market, settings: Settings, device: Device = "cpu") -> None:

@@ -86,9 +86,14 @@ def relative_work(game: Game) -> float:
 
 
 def default_trials(game: Game) -> int:
-    """A small game can afford more. With no chance in it, more than are remembered add nothing."""
+    """A small game can afford more, and a large class is worth more, since they serve all of it.
+
+    With no chance in a game, more than are remembered add nothing.
+    """
+    members = game.players / (max(game.class_numbers) + 1)
+    trials = TRIALS * members**0.25 / relative_work(game) ** 0.75
     most = MOST_TRIALS if game.shocks or game.choices > 1 else REMEMBERED
-    return round(min(max(TRIALS / relative_work(game) ** 0.75, FEWEST_TRIALS), most))
+    return round(min(max(trials, FEWEST_TRIALS), most))
 
 
 def only_deals(game: CheckedGame) -> bool:
@@ -169,6 +174,10 @@ class Rollouts(nn.Module):
             (PERTURBATION[0], LAST_WITH_TYPES) if self.first_step else PERTURBATION, progress
         )
 
+    def committed(self) -> Tensor | None:
+        """The players who, until exploring ends, keep their later choices after a trial."""
+        return None
+
     def improve(self, number: int, progress: float, generator: RandomGenerator) -> Tensor:
         """Round `number`: play a tree of episodes, and fit the policy to the latest trials."""
         game, actor = self.game, self.actor
@@ -176,7 +185,9 @@ class Rollouts(nn.Module):
         steps = range(firsts[number % len(firsts)], game.steps, self.stride)[: self.tried_steps]
         tree = Tree(game, actor, steps, self.each, self.offset, generator)
         tremble = geometric(TREMBLE, 0 if game.game.observe is None else progress)
-        self.memory.add(tree.grow(self.perturbation(progress), tremble, self.utility), number)
+        committed = self.committed() if progress < EXPLORING else None
+        found = tree.grow(self.perturbation(progress), tremble, committed, self.utility)
+        self.memory.add(found, number)
 
         exploring = max(1 - progress / EXPLORING, 0)
         actor.follow(tree.sample, FOLLOWING * exploring if number or self.warm else 1)
@@ -311,8 +322,7 @@ class Learner(Rollouts):
     block = 10  # rounds in a row of the history
     unsettled: Tensor  # at the last check, the largest gain as a share of its player's stake
 
-    def __init__(self, game: CheckedGame, settings: Any, generator: RandomGenerator) -> None:
-        actor = RolloutPolicy(game, settings.width, settings.depth, generator)
+    def __init__(self, game: CheckedGame, actor: RolloutPolicy, settings: RolloutSettings) -> None:
         super().__init__(game, actor, settings)
         self.trials = max(self.each * self.tried_steps, FEWEST_TRIALS)
         self.register_buffer("unsettled", game.low.new_ones(()))

@@ -13,11 +13,12 @@ from ..play import Action, CheckedGame, CheckedMarket, GameOutcome, Policy
 from ..policy import MarketPolicy
 from ..runtime import RandomGenerator
 from .learner import NARROW_OFFSET, Learner
-from .policy import RolloutPolicy, choose
+from .policy import STEP_SCALE, RolloutPolicy, choose
 from .response import train_response
 from .trials import TINY
 
 FEW_FIRMS = 6  # so few that each one's projects move an auction's price
+CHEAP = 0.9  # of the top price: a project whose credits cost less is worth running for them alone
 MOST_WORK = 256  # networks times firms, in proportion to which a round takes time
 
 
@@ -27,6 +28,9 @@ class BareMarket(CheckedGame):
     The state is the price and the inventories. The amount is the order, and the choice is whether
     to run a project.
     """
+
+    committed: Tensor | None = None  # as in `Tree.grow`
+    step_scale = STEP_SCALE
 
     def __init__(self, tensors: MarketTensors) -> None:
         self.tensors, self.checker = tensors, CheckedMarket(tensors)
@@ -92,6 +96,10 @@ class InformedMarket(BareMarket):
 
     If there are too many classes for a network each, firms with similar projects share one, and it
     is also shown the firm's own parameters.
+
+    Under the bridge a firm with cheap projects can be trapped with too few: whenever it tries one
+    more, its policy drops the next. So it is `committed` to its later choices. And each step's own
+    bias is damped, since there it mostly fits noise. In an auction, neither of those helps.
     """
 
     def __init__(self, tensors: MarketTensors) -> None:
@@ -118,6 +126,8 @@ class InformedMarket(BareMarket):
         if self.classes == market.classes:
             self.parameters = self.parameters[:, :0]
         self.observed = self.observe(0, self.start(1)).shape[2]
+        if not tensors.pricing.closed:
+            self.committed, self.step_scale = costs < CHEAP, STEP_SCALE / 5
 
     def unit_costs(self) -> list[float]:
         """Of each firm's credits, as a share of the top price. Past 1 it runs no project."""
@@ -206,6 +216,9 @@ class MarketLearner(Learner):
     game: BareMarket
     mixes = False
     offset = NARROW_OFFSET  # since it adds up in an inventory
+
+    def committed(self) -> Tensor | None:
+        return self.game.committed
 
     @property
     def policy(self) -> MarketRolloutPolicy:

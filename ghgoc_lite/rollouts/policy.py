@@ -71,6 +71,7 @@ class RolloutPolicy(TrainedPolicy):
     A game with no amounts is given one that has no effect, so that it needs no code of its own.
     """
 
+    step_scale = STEP_SCALE
     low: Tensor  # (players, amounts)
     high: Tensor
     clock: Tensor  # (steps,) each step's number
@@ -157,7 +158,7 @@ class RolloutPolicy(TrainedPolicy):
         # The last columns of the first weight belong to an indicator of the step: they are biases.
         weight, of_steps = weight.split([weight.shape[2] - self.step_biases, self.step_biases], 2)
         column = (step * self.step_biases // self.steps)[:, None].expand(*weight.shape[:2], -1)
-        bias = bias + STEP_SCALE * of_steps.gather(2, column)
+        bias = bias + self.step_scale * of_steps.gather(2, column)
 
         def outputs_for(piece: Tensor) -> Tensor:
             hidden = torch.bmm(weight, piece.expand(len(weight), -1, -1)).add_(bias)

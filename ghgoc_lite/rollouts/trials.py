@@ -17,7 +17,7 @@ from torch.nn import functional
 
 from ..play import CheckedGame
 from ..runtime import RandomGenerator
-from .policy import Actions, Heads, RolloutPolicy, choose, draw, view
+from .policy import Actions, Heads, RolloutPolicy, choose, draw, view, with_amounts
 
 ROOTS = 0.4  # for each of one class's trials, so that few of them share their shocks
 FEWEST_ROOTS = 16  # for each class
@@ -144,12 +144,19 @@ class Tree:
         self.total = self.state.new_zeros(episodes, game.players, dtype=torch.float64)
 
     @torch.no_grad()
-    def grow(self, perturbation: float, tremble: float, utility: "Utility | None" = None) -> Trials:
+    def grow(
+        self,
+        perturbation: float,
+        tremble: float,
+        committed: Tensor | None = None,
+        utility: "Utility | None" = None,
+    ) -> Trials:
         """Play the round.
 
         Args:
             perturbation: The largest. Each pair of trials has its own, down to half of that.
             tremble: The chance that a trial's parent may be one in which a rival has deviated.
+            committed: (players, 1) those who, after their trial, make the choices of its root.
             utility: For players that are averse to risk.
         """
         game, policy, generator = self.game, self.policy, self.generator
@@ -165,6 +172,10 @@ class Tree:
             heads = policy.heads(policy.clock[t : t + 1], seen)
             coins = generator.uniform(game.players, self.roots)
             actions = choose(heads, coins.index_select(1, self.root))
+            if committed is not None:
+                owns = torch.arange(game.players, device=game.device)[:, None] == self.owner
+                of_root = actions.choices.index_select(1, self.root)
+                actions = with_amounts(heads, of_root.where(owns & committed, actions.choices))
             self.exploration.disturb(t, actions)
             seen = seen.expand(game.players, -1, -1)
             sample.append(seen[self.members[: policy.views], :, self.exploration.root].mT)
