@@ -99,7 +99,7 @@ class InformedMarket(BareMarket):
 
     Under the bridge a firm with cheap projects can be trapped with too few: whenever it tries one
     more, its policy drops the next. So it is `committed` to its later choices. And each step's own
-    bias is damped, since there it mostly fits noise. In an auction, neither of those helps.
+    bias is damped, since there it mostly fits noise. In an auction, neither helps reliably.
     """
 
     def __init__(self, tensors: MarketTensors) -> None:
