@@ -23,9 +23,10 @@ from .game import Game
 from .identity import Record, digest, identify
 from .market import Market
 from .methods import METHODS, PlannedSettings, Settings, Solver, choose_method
+from .plan import shortcoming
 from .play import CheckedGame
 from .policy import TrainedPolicy, check_made_for
-from .rollouts import warn_if_unsettled
+from .rollouts import UNSETTLED
 from .runtime import Device, RandomGenerator, choose_device, one_thread, torch_defaults
 from .saving import Checkpoint, Solution, as_columns, make_solution, run_record
 from .storage import Location
@@ -34,7 +35,7 @@ REPORT_EVERY = 100  # iterations in a block: between transfers from the device, 
 LARGE_PRODUCT = 4_000_000  # multiplications in one firm's layer, as at width 128 and batch 256
 GPU_PRODUCT = 4 * LARGE_PRODUCT  # over all the firms; an estimate, since no GPU has been timed
 SAVE_EVERY = 10.0  # seconds between checkpoints
-COMPARING_EFFORT = 0.1  # of the certificates that choose between two policies
+COMPARING_EFFORT = 0.1  # of the certificates that check a policy, or choose between two
 
 
 def train(
@@ -88,8 +89,9 @@ def train(
         FloatingPointError: The loss stopped being finite.
 
     Warns:
-        UserWarning: The run ended far from an equilibrium, as far as it can tell. Or the paper's
-            algorithm was given a `Game` with choices.
+        UserWarning: The run ended far from an equilibrium, by the learner's own check or, for a
+            `Market`, by a quick certificate. Or the paper's algorithm was given a `Game` with
+            choices.
     """
     if not (callback is None or callable(callback)):
         raise ValueError(f"callback is {callback!r:.80}: give a function of one Solution.")
@@ -104,7 +106,8 @@ def train(
         earlier_table = _quick_certificate(earlier, progress)
         return _better(earlier, earlier_table, solve(run, warm_start, saved), progress)
     solution = solve(run, warm_start, saved)
-    warn_if_unsettled(solution.history)
+    if "unsettled" in solution.history:
+        _check_learned(solution, progress)
     return solution
 
 
@@ -293,18 +296,50 @@ def _better(earlier: Solution, table: pd.DataFrame, learned: Solution, progress:
     best, learned_table = earlier, _quick_certificate(learned, progress)
     if learned_table["gain"].max() < table["gain"].max():
         best, table = learned, learned_table
-    if (table["gain"] > table["tolerance"]).any():
-        warnings.warn(
-            "No exact equilibrium was found: a firm can still gain about "
-            f"${table['gain'].max():,.2f}. Certify the result, and try more iterations or another "
-            "seed.",
-            stacklevel=3,
-        )
+    _warn_if_over(table, best)
     return best
 
 
+def _check_learned(solution: Solution, progress: bool) -> None:
+    """The learner's own check cannot see a wrong number of projects, so a market has a second."""
+    if (share := solution.history["unsettled"].iloc[-1]) > UNSETTLED:
+        warnings.warn(
+            f"Training did not settle: a player could still gain {share:.0%} of its stake by "
+            f"deviating. {_advice(solution)}",
+            stacklevel=3,
+        )
+    elif isinstance(solution.market, Market):
+        try:
+            check_certifiable(solution.market, COMPARING_EFFORT)
+        except ValueError:  # the learner takes larger markets than the certificate
+            return
+        _warn_if_over(_quick_certificate(solution, progress), solution)
+
+
+def _warn_if_over(table: pd.DataFrame, solution: Solution) -> None:
+    if (over := table["gain"][table["gain"] > table["tolerance"]]).size:
+        warnings.warn(
+            f"No exact equilibrium was found: {over.idxmax()} can still gain about "
+            f"${over.max():,.2f}. {_advice(solution)}",
+            stacklevel=4,
+        )
+
+
+def _advice(solution: Solution) -> str:
+    """What to try after a miss."""
+    longer = "Raise iterations, say to four times as many, and certify the result."
+    if isinstance(solution.market, Game):
+        return (
+            f"{longer} If that does not help, a player may have to randomise an amount: offer it a "
+            "few levels as choices, since only choices mix."
+        )
+    if solution.method == "planned" or shortcoming(solution.market):
+        return f"{longer} Another seed may also help."
+    return "The planner covers this market, and is more accurate: use method='planned'."
+
+
 def _quick_certificate(solution: Solution, progress: bool) -> pd.DataFrame:
-    """Enough to choose between two policies."""
+    """Enough to tell a miss, or to choose between two policies."""
     other_seed = solution.seed ^ 1  # so that the user's own certificate has fresh paths
     return certify(
         solution.market, solution.policy, other_seed, effort=COMPARING_EFFORT, progress=progress

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 import ghgoc_lite as oc
 from benchmarks import known_games as known
 from benchmarks.recording import savings
-from ghgoc_lite import rollouts
+from ghgoc_lite import rollouts, training
 from ghgoc_lite.dynamics import MarketTensors
 from ghgoc_lite.play import CheckedGame, Playable
 from ghgoc_lite.rollouts.market import BareMarket
@@ -125,6 +126,45 @@ def test_a_game_with_no_equilibrium_in_pure_amounts_warns():
 
     with pytest.warns(UserWarning, match="did not settle"):
         solve(oc.Game(hide_and_seek, [], 2, 1, {"place": (0, 1)}), QUICK)
+
+
+def test_a_market_warns_of_a_miss_that_its_own_check_lets_by_and_the_advice_works(monkeypatch):
+    monkeypatch.setattr(training, "UNSETTLED", math.inf)
+    market = oc.Market([oc.Firm(4, 2, 60), oc.Firm(6)], 2, 0.5, periods=1, steps_per_period=4)
+    with pytest.warns(UserWarning, match=r"Firm \d can still gain about \$.*method='planned'"):
+        solve(market, oc.LearnedSettings(iterations=1))
+    table = oc.certify(market, solve(market, method="planned"), effort=0.1, progress=False)
+    assert table["verdict"].str.startswith("within tolerance").all()
+
+
+def test_a_game_that_deals_types_ends_with_its_mean_policy_since_exploring_ended():
+    def weights_after_each_round(averages):
+        generator, settings = RandomGenerator(0), oc.RolloutSettings(5, trials=64, batch=16)
+        learner = rollouts.solver(known.KUHN, settings, generator)
+        learner.average = learner.average if averages else None
+        for number in range(5):
+            learner.iterate(number, generator)
+            yield torch.nn.utils.parameters_to_vector(learner.policy.parameters())
+
+    *_, fourth, fifth = weights_after_each_round(averages=False)
+    *_, last = weights_after_each_round(averages=True)
+    assert not torch.allclose(fourth, fifth)
+    torch.testing.assert_close(last, (fourth + fifth) / 2)
+
+
+@pytest.mark.filterwarnings("ignore:Training did not settle")
+def test_a_run_that_stops_while_it_averages_resumes_to_the_same_weights(tmp_path, monkeypatch):
+    def stop(solution):
+        if len(solution.history) == 4:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(rollouts.Learner, "block", 1)
+    monkeypatch.setattr(training, "SAVE_EVERY", 0)
+    run = partial(solve, known.KUHN, oc.RolloutSettings(5, trials=64, batch=16))
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=tmp_path / "run", callback=stop)
+    resumed = run(checkpoint=tmp_path / "run")
+    torch.testing.assert_close(resumed.state_dict(), run().state_dict(), rtol=0, atol=0)
 
 
 def test_a_choice_with_no_weight_is_never_drawn():
@@ -305,7 +345,8 @@ def test_a_run_that_is_too_short_warns_even_if_only_its_reactions_are_wrong():
 def test_a_large_game_takes_more_rounds_and_one_past_the_limit_is_refused():
     rounds, usual = rollouts.default_rounds, oc.RolloutSettings()
     assert rounds(known.COURNOT, usual) == rounds(known.FOUR_FIRMS, usual) == 150
-    assert rounds(oc.eight_firms(), usual) == 300
+    assert rounds(oc.eight_firms(), usual) == rounds(known.PRIVATE_COSTS, usual) == 300
+    assert rounds(known.KUHN, usual) == 600
     rollouts.check_size(known.banks(256), usual)
     with pytest.raises(ValueError, match="65 players in 65 classes.*give classes"):
         oc.train(replace(known.COURNOT, players=65))

@@ -55,7 +55,8 @@ def certify(
         policy: Any policy for it, trained or written by hand.
         seed: Fixes the paths to which the responses are fitted, and the others that score them.
         paths: Those that score each response. For a `Market`, 4,096 for up to four firms, and
-            fewer for more. For a `Game`, about a million over steps * players.
+            fewer for more. For a `Game`, about a million over steps * players, and fewer if
+            chance plays no part.
         tolerance: Dollars that a player may gain. By default, a tenth of what a slip of its own
             would cost it, (9.5). A slip gets its amounts wrong by a third, or by as little as a
             tenth in a `Game` of few steps. The floor is a hundredth of the median player's

@@ -254,6 +254,10 @@ class GameJudge(Judge):
         checked.examine()
         checked.examine_coins(policy)
         super().__init__(checked, policy, request, paths)
+        alike = (self.scorer.baseline == self.scorer.baseline[:, :1]).all()
+        if alike and not game.shocks and request.paths is None and paths > STAKE_PATHS:
+            # No chance has shown. These are still enough for a coin that only a deviation provokes.
+            self.scorer = Scorer(checked, policy, STAKE_PATHS, self.scorer.seed)
         # Its own paths have passed. A deviation may lead a plain formula past the bounds.
         self.policy = self.scorer.policy = clipped(checked, policy)
         refuse_peeking(checked, self.policy)

@@ -5,11 +5,8 @@ lets a `Market` use both. This file is what `train`, `load` and `certify` call.
 """
 
 import math
-import warnings
 from dataclasses import asdict, dataclass, fields
 from typing import Any
-
-import pandas as pd
 
 from .. import checks
 from ..dynamics import MarketTensors
@@ -18,7 +15,8 @@ from ..market import Market
 from ..play import CheckedGame
 from ..policy import TrainedPolicy
 from ..runtime import Device, RandomGenerator
-from .learner import REMEMBERED, UNSETTLED, Learner, RolloutSettings, default_trials, relative_work
+from .learner import REMEMBERED, Learner, RolloutSettings, default_trials, relative_work
+from .learner import UNSETTLED as UNSETTLED
 from .market import BareMarket, InformedMarket, MarketLearner, MarketRolloutPolicy
 from .market import train_market_response as train_market_response
 from .policy import RolloutPolicy
@@ -66,9 +64,12 @@ def as_played(game: Game | Market, settings: Settings, device: Device = "cpu") -
 
 
 def default_rounds(game: Game | Market, settings: Settings) -> int:
-    """Up to twice `ROUNDS`, where more players wait on each other, or beliefs must settle too."""
+    """More than `ROUNDS` where many players wait on each other, or beliefs must settle too.
+
+    A game of choices alone, such as poker, must also average out the noise of every coin.
+    """
     if isinstance(game, Game) and game.observe is not None:
-        return 2 * ROUNDS
+        return (2 if game.amounts else 4) * ROUNDS
     work = relative_work(as_played(game, settings).game)
     return round(ROUNDS * min(max(math.sqrt(work), 1), 2))
 
@@ -134,16 +135,4 @@ def check_size(given: Game | Market, settings: Settings, device: Device = "cpu")
             f"With {players} players, {game.steps} steps, a state of {size} of which each sees "
             f"{seen}, {game.choices} choices and {len(game.amounts)} amounts, {settings} needs "
             f"about {needed / 1e9:.1f} GB. The limit is {MOST_BYTES / 1e9:g}: lower some of them."
-        )
-
-
-def warn_if_unsettled(history: pd.DataFrame) -> None:
-    """The learner's last check should have found no deviation that gains much."""
-    if "unsettled" in history and (share := history["unsettled"].iloc[-1]) > UNSETTLED:
-        warnings.warn(
-            f"Training did not settle: a player could still gain {share:.0%} of its stake by "
-            "deviating. Raise iterations, say to four times as many, and certify the result. If "
-            "that does not help, a player may have to randomise an amount: offer it a few levels "
-            "as choices, since only choices mix.",
-            stacklevel=3,
         )

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.optim.swa_utils import AveragedModel
 
 from .. import checks
 from ..game import Game
@@ -54,7 +55,7 @@ class RolloutSettings:
 
     Attributes:
         iterations: Rounds. Each plays a tree of episodes, and takes 16 gradient steps. By default
-            150, and up to 300 in a large game or one with `observe`.
+            150, and up to 300 in a large game. With `observe` 300, or 600 if it has no amounts.
         trials: For each class of players in a round, spread over the steps. By default from 192 in
             a large game to 16,384 in a tiny one. More trials mean less noise.
         batch: Trials in a gradient step.
@@ -149,6 +150,7 @@ class Rollouts(nn.Module):
     """The rounds of trials and fits. `actor` plays, and is a running average of `network`."""
 
     offset = NARROW_OFFSET
+    mixes = True  # whether the policy will toss its coins, or make its likelier choice
     warm = False  # whether the networks have been fitted before the first round
     log_size: Tensor  # (classes, steps) a running mean, of the gradient of one trial's loss
 
@@ -193,8 +195,8 @@ class Rollouts(nn.Module):
         actor.follow(tree.sample, FOLLOWING * exploring if number or self.warm else 1)
         trials = self.memory.recall(number)
         losses = self.fit(trials, ENTROPY * exploring, number, progress, generator)
-        # A lone player has no rival to circle with, so nothing need hold its choices back.
-        share = FOLLOWING * (1 - progress) if game.players > 1 else 1
+        # Only rivals who mix can circle. For any other player, a slow reference only slows it.
+        share = FOLLOWING * (1 - progress) if self.mixes and game.players > 1 else 1
         soft_update(self.reference, actor.network, share)
         return losses
 
@@ -220,7 +222,9 @@ class Rollouts(nn.Module):
             size = size + of_choice
         evened, weight = self.even_out_steps(trials.step, size)
         running = evened.cumsum(1)
-        places = running[:, -1:] * generator.uniform(actor.classes, FITS * settings.batch)
+        # Evenly spaced draws in a random order add less noise than independent ones.
+        shift, order = generator.uniform(2, actor.classes, FITS * settings.batch)
+        places = running[:, -1:] * (order.argsort(1) + shift) / order.shape[1]
         drawn = torch.searchsorted(running, places).clamp_(max=size.shape[1] - 1)
 
         # A round with more at stake than usual counts for more, though never without limit.
@@ -318,7 +322,6 @@ class Learner(Rollouts):
 
     columns = ("loss", "amount_loss", "choice_loss", "unsettled")
     offset = WIDE_OFFSET
-    mixes = True  # whether `policy` tosses its coins, or makes its likelier choice
     block = 10  # rounds in a row of the history
     unsettled: Tensor  # at the last check, the largest gain as a share of its player's stake
 
@@ -327,6 +330,7 @@ class Learner(Rollouts):
         self.trials = max(self.each * self.tried_steps, FEWEST_TRIALS)
         self.register_buffer("unsettled", game.low.new_ones(()))
         self.firsts = actor.member.new_tensor([game.classes.index(k) for k in range(actor.classes)])
+        self.average = AveragedModel(actor.network) if self.first_step else None
 
     @property
     def policy(self) -> Any:
@@ -334,11 +338,19 @@ class Learner(Rollouts):
         return self.actor
 
     def iterate(self, iteration: int, generator: RandomGenerator) -> Tensor:
-        """One round. A few rounds also check the policy, at the start of a row of the history."""
+        """One round. A few rounds also check the policy, at the start of a row of the history.
+
+        Each type that is dealt has few trials, so its policy wanders about the equilibrium. Such a
+        game ends with the mean of its networks since exploring ended: Polyak averaging.
+        """
         rounds = self.settings.iterations or 1
         skipped = WARM_PROGRESS if self.warm else 0
         progress = skipped + (1 - skipped) * iteration / rounds
         losses = self.improve(iteration, progress, generator)
+        if self.average and progress >= EXPLORING:
+            self.average.update_parameters(self.actor.network)
+            if iteration + 1 == rounds:
+                soft_update(self.actor.network, self.average.module, 1)
         if iteration % self.block == 0:
             near = 2 * self.perturbation(progress)
             if iteration + self.block >= rounds:

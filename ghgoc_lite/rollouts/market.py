@@ -127,7 +127,8 @@ class InformedMarket(BareMarket):
             self.parameters = self.parameters[:, :0]
         self.observed = self.observe(0, self.start(1)).shape[2]
         if not tensors.pricing.closed:
-            self.committed, self.step_scale = costs < CHEAP, STEP_SCALE / 5
+            self.step_scale = STEP_SCALE / 5
+            self.committed = costs < CHEAP if min(self.unit_costs()) < CHEAP else None
 
     def unit_costs(self) -> list[float]:
         """Of each firm's credits, as a share of the top price. Past 1 it runs no project."""
