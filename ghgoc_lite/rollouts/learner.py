@@ -150,7 +150,6 @@ class Rollouts(nn.Module):
     """The rounds of trials and fits. `actor` plays, and is a running average of `network`."""
 
     offset = NARROW_OFFSET
-    mixes = True  # whether the policy will toss its coins, or make its likelier choice
     warm = False  # whether the networks have been fitted before the first round
     log_size: Tensor  # (classes, steps) a running mean, of the gradient of one trial's loss
 
@@ -195,8 +194,8 @@ class Rollouts(nn.Module):
         actor.follow(tree.sample, FOLLOWING * exploring if number or self.warm else 1)
         trials = self.memory.recall(number)
         losses = self.fit(trials, ENTROPY * exploring, number, progress, generator)
-        # Only rivals who mix can circle. For any other player, a slow reference only slows it.
-        share = FOLLOWING * (1 - progress) if self.mixes and game.players > 1 else 1
+        # A lone player has no rival to circle with, so nothing need hold its choices back.
+        share = FOLLOWING * (1 - progress) if game.players > 1 else 1
         soft_update(self.reference, actor.network, share)
         return losses
 
@@ -322,6 +321,7 @@ class Learner(Rollouts):
 
     columns = ("loss", "amount_loss", "choice_loss", "unsettled")
     offset = WIDE_OFFSET
+    mixes = True  # whether `policy` tosses its coins, or makes its likelier choice
     block = 10  # rounds in a row of the history
     unsettled: Tensor  # at the last check, the largest gain as a share of its player's stake
 
