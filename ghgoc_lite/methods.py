@@ -22,6 +22,7 @@ class Solver(Protocol):
     """One run of a method. Its `state_dict`, with the generator's state, is a whole checkpoint.
 
     A solver whose iterations are slow may set `block`, the number of them in a row of the history.
+    A row has each column's mean, or its last value if the solver names it in `latest`.
     """
 
     columns: tuple[str, ...]  # what `iterate` reports; the first is "loss"

@@ -207,6 +207,7 @@ def fit(
 ) -> Iterator[list[float]]:
     """The loop. After each block, yield the iterations done and the mean of what they reported."""
     total, size = solver.settings.iterations, getattr(solver, "block", REPORT_EVERY)
+    latest = [solver.columns.index(name) for name in getattr(solver, "latest", ())]
     with tqdm(total=total, initial=done, desc="Training", disable=not progress, leave=False) as bar:
         for first in range(done, total, size):
             block, reports = range(first, min(first + size, total)), []
@@ -215,7 +216,9 @@ def fit(
                 bar.update()
             reported = torch.stack(reports).cpu()
             _check_finite(solver, reported, block)
-            yield [block.stop, *reported.double().mean(0).tolist()]
+            row = reported.double().mean(0)
+            row[latest] = reported[-1, latest].double()
+            yield [block.stop, *row.tolist()]
 
 
 def _check_finite(solver: Solver, reports: Tensor, block: range) -> None:
@@ -335,7 +338,7 @@ def _advice(solution: Solution) -> str:
         )
     if solution.method == "planned" or shortcoming(solution.market):
         return f"{longer} Another seed may also help."
-    return "The planner covers this market, and is more accurate: use method='planned'."
+    return "The planner covers this market, and is usually more accurate: try method='planned'."
 
 
 def _quick_certificate(solution: Solution, progress: bool) -> pd.DataFrame:

@@ -1,6 +1,8 @@
 """The learner for any game, against answers that are known by other means."""
 
 import math
+import warnings
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 
@@ -152,8 +154,9 @@ def test_a_game_that_deals_types_ends_with_its_mean_policy_since_exploring_ended
     torch.testing.assert_close(last, (fourth + fifth) / 2)
 
 
-@pytest.mark.filterwarnings("ignore:Training did not settle")
 def test_a_run_that_stops_while_it_averages_resumes_to_the_same_weights(tmp_path, monkeypatch):
+    warnings.filterwarnings("ignore", "Training did not settle|No exact equilibrium")
+
     def stop(solution):
         if len(solution.history) == 4:
             raise KeyboardInterrupt
@@ -165,6 +168,18 @@ def test_a_run_that_stops_while_it_averages_resumes_to_the_same_weights(tmp_path
         run(checkpoint=tmp_path / "run", callback=stop)
     resumed = run(checkpoint=tmp_path / "run")
     torch.testing.assert_close(resumed.state_dict(), run().state_dict(), rtol=0, atol=0)
+
+
+def test_the_last_check_is_of_the_policy_that_is_returned(monkeypatch):
+    def check(learner, *_):
+        checked.append(deepcopy(learner.policy.state_dict()))
+        learner.unsettled.fill_(2**-10)
+
+    checked = []
+    monkeypatch.setattr(rollouts.Learner, "check", check)
+    solution = oc.train(known.KUHN, settings=oc.RolloutSettings(5, trials=64), progress=False)
+    torch.testing.assert_close(checked[-1], solution.policy.state_dict(), rtol=0, atol=0)
+    assert solution.history["unsettled"].tolist() == [2**-10]
 
 
 def test_a_choice_with_no_weight_is_never_drawn():
@@ -361,8 +376,8 @@ def test_learned_takes_the_most_firms_and_the_most_steps():
     rollouts.check_size(unlike_firms(256, periods=1, steps_per_period=5_000), oc.LearnedSettings())
 
 
-@pytest.mark.filterwarnings("ignore:Training did not settle")
 def test_many_unlike_firms_share_a_few_networks_and_still_act_each_for_itself():
+    warnings.filterwarnings("ignore", "Training did not settle|No exact equilibrium")
     # Each is far short, so a credit is worth the penalty, and it buys at (50 - 40) / its friction.
     firms = [oc.Firm(100 + i, friction=1 + i / 10) for i in range(24)]
     market = oc.Market(firms, periods=1, steps_per_period=2, initial_price=40)
@@ -376,6 +391,7 @@ def test_many_unlike_firms_share_a_few_networks_and_still_act_each_for_itself():
 def test_learned_finds_the_equilibrium_of_a_small_market(pricing, size):
     firms = [oc.Firm(0.5, size, 20 * size)] * 2 + [oc.Firm(20)]
     market = oc.Market(firms, 2, 0.5, periods=1, steps_per_period=3, pricing=pricing)
+    warnings.filterwarnings("ignore", "No exact equilibrium")  # it can miss its tolerance by cents
     policy = solve(market, oc.LearnedSettings(iterations=50))
     table = oc.certify(market, policy, repliers=["grid"], paths=256, progress=False)
     assert (table["gain"] < 0.01 * savings(market, policy).numpy()).all()

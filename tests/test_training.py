@@ -30,7 +30,7 @@ SOLVERS = {
 TINY = {"batch": 32, "width": 4, "depth": 1}
 SMALL = {"rollouts": oc.RolloutSettings(trials=48, **TINY), "learned": oc.LearnedSettings(**TINY)}
 
-pytestmark = pytest.mark.filterwarnings("ignore:Training did not settle")
+pytestmark = pytest.mark.filterwarnings("ignore:(Training did not settle|No exact equilibrium)")
 every_method = pytest.mark.parametrize("method", SOLVERS)
 needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 

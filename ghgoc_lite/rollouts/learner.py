@@ -320,6 +320,7 @@ class Learner(Rollouts):
     """The solver. It adds a warm start, and a watch for deviations that small steps cannot find."""
 
     columns = ("loss", "amount_loss", "choice_loss", "unsettled")
+    latest = ("unsettled",)
     offset = WIDE_OFFSET
     mixes = True  # whether `policy` tosses its coins, or makes its likelier choice
     block = 10  # rounds in a row of the history
@@ -338,7 +339,7 @@ class Learner(Rollouts):
         return self.actor
 
     def iterate(self, iteration: int, generator: RandomGenerator) -> Tensor:
-        """One round. A few rounds also check the policy, at the start of a row of the history.
+        """One round. A few rounds also check the policy, and the last checks the result.
 
         Each type that is dealt has few trials, so its policy wanders about the equilibrium. Such a
         game ends with the mean of its networks since exploring ended: Polyak averaging.
@@ -351,12 +352,11 @@ class Learner(Rollouts):
             self.average.update_parameters(self.actor.network)
             if iteration + 1 == rounds:
                 soft_update(self.actor.network, self.average.module, 1)
-        if iteration % self.block == 0:
-            near = 2 * self.perturbation(progress)
-            if iteration + self.block >= rounds:
-                self.check(near, self.challenger(iteration, generator), generator)
-            elif any(0 <= iteration - share * rounds < self.block for share in CHECKS):
-                self.check(near, None, generator)
+        near, starts_row = 2 * self.perturbation(progress), iteration % self.block == 0
+        if iteration + 1 == rounds:
+            self.check(near, self.challenger(iteration, generator), generator)
+        elif starts_row and any(0 <= iteration - share * rounds < self.block for share in CHECKS):
+            self.check(near, None, generator)
         return torch.stack([losses.sum(), *losses, self.unsettled])
 
     @torch.no_grad()
