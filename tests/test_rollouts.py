@@ -361,7 +361,7 @@ def test_a_large_game_takes_more_rounds_and_one_past_the_limit_is_refused():
     rounds, usual = rollouts.default_rounds, oc.RolloutSettings()
     assert rounds(known.COURNOT, usual) == rounds(known.FOUR_FIRMS, usual) == 150
     assert rounds(oc.eight_firms(), usual) == rounds(known.PRIVATE_COSTS, usual) == 300
-    assert rounds(known.KUHN, usual) == 600
+    assert rounds(known.pollution(100), usual) == 300 and rounds(known.KUHN, usual) == 600
     rollouts.check_size(known.banks(256), usual)
     with pytest.raises(ValueError, match="65 players in 65 classes.*give classes"):
         oc.train(replace(known.COURNOT, players=65))

@@ -15,7 +15,14 @@ from ..market import Market
 from ..play import CheckedGame
 from ..policy import TrainedPolicy
 from ..runtime import Device, RandomGenerator
-from .learner import REMEMBERED, Learner, RolloutSettings, default_trials, relative_work
+from .learner import (
+    REMEMBERED,
+    USUAL_STEPS,
+    Learner,
+    RolloutSettings,
+    default_trials,
+    relative_work,
+)
 from .learner import UNSETTLED as UNSETTLED
 from .market import BareMarket, InformedMarket, MarketLearner, MarketRolloutPolicy
 from .market import train_market_response as train_market_response
@@ -70,8 +77,10 @@ def default_rounds(game: Game | Market, settings: Settings) -> int:
     """
     if isinstance(game, Game) and game.observe is not None:
         return (2 if game.amounts else 4) * ROUNDS
-    work = relative_work(as_played(game, settings).game)
-    return round(ROUNDS * min(max(math.sqrt(work), 1), 2))
+    size = math.sqrt(relative_work(as_played(game, settings).game))
+    if isinstance(game, Game):  # a long one has few trials on each step
+        size = max(size, game.steps / USUAL_STEPS)
+    return round(ROUNDS * min(max(size, 1), 2))
 
 
 def solver(

@@ -21,7 +21,8 @@ from .policy import AMOUNT_SCALE, CUT, Actions, Heads, RolloutPolicy, choose, vi
 from .soap import Soap
 from .trials import TINY, Tree, Trials, Utility, in_utility, random_members
 
-USUAL_WORK = 4**2 * 48  # classes x players x steps, in proportion to which a trial takes time
+USUAL_STEPS = 48
+USUAL_WORK = 4**2 * USUAL_STEPS  # classes x players x steps; a trial's time is in proportion to it
 FEWEST_TRIALS, TRIALS, MOST_TRIALS = 192, 480, 16_384  # a class's, in a round: large, usual, tiny
 REMEMBERED = 1_900  # of a class's latest trials are fitted, in whole rounds
 FITS = 16  # gradient steps in a round
@@ -55,7 +56,7 @@ class RolloutSettings:
 
     Attributes:
         iterations: Rounds. Each plays a tree of episodes, and takes 16 gradient steps. By default
-            150, and up to 300 in a large game. With `observe` 300, or 600 if it has no amounts.
+            150, and up to 300 in a large or long game. With `observe` 300, or 600 with no amounts.
         trials: For each class of players in a round, spread over the steps. By default from 192 in
             a large game to 16,384 in a tiny one. More trials mean less noise.
         batch: Trials in a gradient step.
