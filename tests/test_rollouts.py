@@ -377,7 +377,7 @@ def test_learned_takes_the_most_firms_and_the_most_steps():
 
 
 def test_many_unlike_firms_share_a_few_networks_and_still_act_each_for_itself():
-    warnings.filterwarnings("ignore", "Training did not settle|No exact equilibrium")
+    warnings.filterwarnings("ignore", "Training did not settle")
     # Each is far short, so a credit is worth the penalty, and it buys at (50 - 40) / its friction.
     firms = [oc.Firm(100 + i, friction=1 + i / 10) for i in range(24)]
     market = oc.Market(firms, periods=1, steps_per_period=2, initial_price=40)
