@@ -222,6 +222,13 @@ class Checkpoint:
                 "train(market, warm_start=load(path).policy) and another path."
             )
 
+    def default_rounds(self, game: Game) -> int | None:
+        """The rounds to which its run defaulted, if an earlier release began it."""
+        if self.found is None or game.observe is not None:  # which no earlier release had
+            return None
+        with self._refusing():
+            return old_formats.default_rounds(self.found.record, game.players, game.steps)
+
     def check_owner(self, run: Record) -> None:
         """Refuse the file if it holds any other run than this."""
         with self._refusing():

@@ -97,6 +97,9 @@ def train(
         raise ValueError(f"callback is {callback!r:.80}: give a function of one Solution.")
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     resuming = bool(saved and saved.found)
+    left_open = iterations is None and getattr(settings, "iterations", None) is None
+    if saved and left_open and isinstance(market, Game):
+        iterations = saved.default_rounds(market)
     run = prepare(market, seed, method, settings, iterations, warm_start, device, resuming)
     solve = partial(_solve, progress=progress, callback=callback)
 

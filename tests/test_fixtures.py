@@ -264,3 +264,22 @@ def test_sweep_reuses_no_row_that_another_certificate_made_and_keeps_them_all(
     with pytest.warns(UserWarning, match="1 of 1 runs failed"):
         oc.sweep({"again": MARKET}, settings=settings, folder=folder, **SWEEP)
     pd.testing.assert_frame_equal(oc.read_sweep(folder), before)
+
+
+def test_a_long_game_goes_on_for_the_rounds_to_which_its_release_defaulted(tmp_path, monkeypatch):
+    def step(t, state, amounts, choices, shocks):
+        return -((amounts[..., 0] - 0.3) ** 2), state + 0.01
+
+    def stop(solution):
+        raise InterruptedError(solution.settings.iterations, solution.history["iteration"].tolist())
+
+    # Format 2 wrote the file at its default settings, and was stopped after 20 of its 150 rounds.
+    path = shutil.copy(FOLDER / "v2_long_game.stopped", tmp_path)
+    game = oc.Game(step, [0], 1, 60, {"x": (0, 1)})
+    with pytest.raises(ValueError, match="iterations is 150, not 40"):
+        oc.train(game, iterations=40, checkpoint=path)
+    monkeypatch.setattr("ghgoc_lite.training.SAVE_EVERY", -1)
+    for done in [10, 20, 30], [10, 20, 30, 40]:  # the second time, the file is of today's format
+        with pytest.raises(InterruptedError) as stopped:
+            oc.train(game, checkpoint=path, callback=stop, progress=False)
+        assert stopped.value.args == (150, done)

@@ -4,6 +4,7 @@ Format 1's method "paired" and format 2's "paired" and "learned" name solvers th
 training code is kept for them. Their networks' inputs must never change: tests/fixtures/ checks it.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -130,6 +131,17 @@ def upgrade(record: Record, tensors: Tensors, version: int) -> tuple[Record, Ten
     kept = {name.removeprefix("planned."): value for name, value in tensors.items()}
     kept.pop("last_loss", None)
     return record | planned, kept
+
+
+def default_rounds(record: Record, players: int, steps: int) -> int | None:
+    """The rounds of a checkpoint of rollouts, if they are those to which format 2 defaulted.
+
+    The file may be of a later format, since a run that resumes writes it again.
+    """
+    if record["method"] != "rollouts":
+        return None
+    rounds = min(max(round(150 * math.sqrt(players**2 * steps / 768)), 150), 300)
+    return rounds if record["settings"]["iterations"] == rounds else None
 
 
 def complete(tensors: Tensors, fresh: Tensors) -> Tensors:
